@@ -1,0 +1,3 @@
+"""The nojump command and the model file."""
+
+__all__: list[str] = []

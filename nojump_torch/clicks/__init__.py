@@ -1,0 +1,3 @@
+"""Detector clicks: records, sampling and likelihood."""
+
+__all__: list[str] = []

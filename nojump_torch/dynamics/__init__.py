@@ -1,0 +1,3 @@
+"""Evolution in time and its result."""
+
+__all__: list[str] = []

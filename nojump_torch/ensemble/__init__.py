@@ -1,0 +1,3 @@
+"""Averages over disorder."""
+
+__all__: list[str] = []

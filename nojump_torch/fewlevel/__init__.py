@@ -1,0 +1,3 @@
+"""Any few-level system, as dense matrices."""
+
+__all__: list[str] = []

@@ -1,0 +1,3 @@
+"""Trainable parameters and fitting."""
+
+__all__: list[str] = []

@@ -1,0 +1,3 @@
+"""Limits of long times."""
+
+__all__: list[str] = []

@@ -1,0 +1,3 @@
+"""TensorBoard, plots and tables."""
+
+__all__: list[str] = []

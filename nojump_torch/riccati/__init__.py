@@ -1,0 +1,3 @@
+"""The Riccati equation and its solvers: tensors only, no physics."""
+
+__all__: list[str] = []
