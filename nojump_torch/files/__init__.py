@@ -1,3 +1,5 @@
 """Reading people's tables and writing our own files safely."""
 
-__all__: list[str] = []
+from .arrays import read_matrix, read_profile
+
+__all__ = ["read_matrix", "read_profile"]
