@@ -1,5 +1,5 @@
 """Input conversion, errors and progress bars, shared by every layer."""
 
-from .errors import AccuracyWarning, InputError
+from .errors import AccuracyWarning, InputError, NoSteadyStateError
 
-__all__ = ["AccuracyWarning", "InputError"]
+__all__ = ["AccuracyWarning", "InputError", "NoSteadyStateError"]

@@ -5,6 +5,10 @@ class InputError(ValueError):
     """An argument or a file cannot be used. The message names it, the cause and a remedy."""
 
 
+class NoSteadyStateError(InputError):
+    """A steady state was asked for, but there is none or it is not unique."""
+
+
 class AccuracyWarning(UserWarning):
     """A result cannot be trusted.
 

@@ -1,3 +1,6 @@
 """Evolution in time and its result."""
 
-__all__: list[str] = []
+from .evolve import solve
+from .result import Result
+
+__all__ = ["Result", "solve"]

@@ -1,0 +1,28 @@
+"""What a rate and an efficiency may be."""
+
+from torch import Tensor
+
+from .errors import InputError
+from .tensors import require, require_real
+
+
+def check_rate(rate: Tensor, name: str) -> None:
+    require_real(rate, name)
+    require(rate >= 0, rate, name, "be non-negative", "Use a Gain for jumps that add particles.")
+
+
+def check_efficiency(efficiency: Tensor, name: str) -> None:
+    require_real(efficiency, name)
+    valid = (efficiency >= 0) & (efficiency <= 1)
+    require(valid, efficiency, name, "lie in [0, 1]", "Give the fraction of jumps that click.")
+
+
+def per_channel(value: Tensor, count: int, name: str) -> Tensor:
+    """`value`, expanded to the shape (..., count)."""
+    if value.ndim and value.shape[-1] not in (1, count):
+        raise InputError(
+            f"{name} has shape {tuple(value.shape)}, but its last axis is the channel axis and "
+            f"there are {count} channels. Give {count} values, or one for all; a batch of "
+            "B single values has shape (B, 1)."
+        )
+    return value.expand(*value.shape[:-1], count)

@@ -1,0 +1,147 @@
+"""Turning users' numbers into tensors, and checking them."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .errors import InputError
+
+Numbers: TypeAlias = complex | Sequence[Any] | np.ndarray | Tensor
+
+
+def as_tensor(value: Any, name: str) -> Tensor:
+    """A floating tensor stays itself; anything else becomes a new double-precision tensor."""
+    if isinstance(value, Tensor):
+        dense = value if value.layout == torch.strided else value.to_dense()
+        return dense if dense.is_floating_point() or dense.is_complex() else dense.double()
+    try:
+        if _holds_tensors(value):  # NumPy would cut the gradients
+            return torch.stack([cast(as_tensor(item, name), torch.float64) for item in value])
+        array = np.asarray(value.toarray() if hasattr(value, "toarray") else value)
+    except (ValueError, RuntimeError):
+        raise InputError(
+            f"{name} must be a rectangular array of numbers on one device. "
+            "Give every row the same length."
+        ) from None
+    if array.dtype.kind not in "biufc":
+        raise InputError(
+            f"{name} must be a number, list, NumPy array or tensor, but it is {value!r:.60}."
+        )
+    if array.dtype not in (np.float32, np.complex64):  # these keep their rounding tolerance
+        array = array.astype(np.complex128 if array.dtype.kind == "c" else np.float64, copy=False)
+    return torch.from_numpy(np.array(array, order="C"))
+
+
+def _holds_tensors(value: Any) -> bool:
+    return isinstance(value, list | tuple) and any(
+        isinstance(item, Tensor) or _holds_tensors(item) for item in value
+    )
+
+
+def cast(value: Tensor, dtype: torch.dtype, device: torch.device | None = None) -> Tensor:
+    """Bring to the precision of the real `dtype`, keeping any imaginary part."""
+    return value.to(device=device, dtype=dtype.to_complex() if value.is_complex() else dtype)
+
+
+def as_complex(value: Tensor) -> Tensor:
+    return value.to(value.dtype.to_complex())
+
+
+def as_precision(dtype: torch.dtype | None) -> torch.dtype:
+    """The real dtype that a `dtype=` argument stands for."""
+    if dtype is None:
+        return torch.float64
+    if dtype not in (torch.float64, torch.float32, torch.complex128, torch.complex64):
+        raise InputError(f"dtype must be torch.float64 or torch.float32, but it is {dtype!r}.")
+    return dtype.to_real()
+
+
+def as_device(device: str | torch.device) -> torch.device:
+    """The named device, if this machine has it."""
+    try:
+        torch.empty(0, device=device)
+    except (RuntimeError, AssertionError, ImportError) as error:
+        cause = str(error).splitlines()[0].split(". ")[0].rstrip(".")
+        raise InputError(
+            f"device {str(device)!r} is not available ({cause:.100}). "
+            "Use 'cpu', or install a build of torch for that device."
+        ) from None
+    return torch.device(device)
+
+
+def broadcast_batch(shapes: Mapping[str, Sequence[int]]) -> torch.Size:
+    """Broadcast named batch shapes, or say which ones clash."""
+    try:
+        return torch.Size(np.broadcast_shapes(*map(tuple, shapes.values())))
+    except ValueError:
+        listing = ", ".join(f"{name} has {tuple(shape)}" for name, shape in shapes.items() if shape)
+        raise InputError(
+            f"The batch shapes do not broadcast: {listing}. "
+            "Give them equal sizes, or insert axes of size 1 to cross them."
+        ) from None
+
+
+def require(valid: Tensor, value: Tensor, name: str, demand: str, remedy: str = "") -> None:
+    """Raise an InputError that shows the first entry of `value` where `valid` is false."""
+    if not valid.all():
+        index = (~valid).nonzero()[0].tolist()
+        entry = f"entry {index}" if valid.numel() > 1 else "it"
+        found = value[tuple(index)].item()
+        raise InputError(f"{name} must {demand}, but {entry} is {found:.12g}. {remedy}".strip())
+
+
+def require_finite(value: Tensor, name: str) -> None:
+    # A sum is many times cheaper than isfinite, and NaN and inf both survive it.
+    if not value.detach().sum().isfinite():
+        require(value.isfinite(), value, name, "be finite", "Check where its values come from.")
+
+
+def require_real(value: Tensor, name: str) -> None:
+    if value.is_complex():
+        raise InputError(f"{name} must be real, but it is complex. Pass its real part.")
+    require_finite(value, name)
+
+
+def require_square(value: Tensor, name: str, size: int | None = None) -> None:
+    if value.ndim < 2 or not 0 < value.shape[-2] == value.shape[-1] == (size or value.shape[-1]):
+        side = size or "L"
+        raise InputError(
+            f"{name} must be a square matrix of shape (..., {side}, {side}), "
+            f"but its shape is {tuple(value.shape)}."
+        )
+    require_finite(value, name)
+
+
+def rounding_tolerance(value: Tensor) -> float:
+    """The relative departure from a constraint that counts as rounding in this dtype."""
+    return torch.finfo(value.dtype).eps ** 0.7
+
+
+def real_view(value: Tensor) -> Tensor:
+    """A complex tensor as pairs of reals, in a last axis; a real tensor as it is."""
+    return torch.view_as_real(value.resolve_conj()) if value.is_complex() else value
+
+
+def largest_entry(matrices: Tensor) -> Tensor:
+    """The size of each matrix's largest real or imaginary part, detached."""
+    return real_view(matrices.detach()).abs().flatten(matrices.ndim - 2).amax(-1)
+
+
+def require_symmetry(value: Tensor, mirror: Tensor, name: str, kind: str, remedy: str) -> None:
+    """Require that each matrix equals its mirror image, up to rounding."""
+    gap = (value - mirror).detach()
+    if (largest_entry(gap) > rounding_tolerance(value) * largest_entry(value)).any():
+        *batch, i, j = map(int, np.unravel_index(int(gap.abs().argmax()), tuple(gap.shape)))
+        raise InputError(
+            f"{name} must be {kind}, but entry {[*batch, i, j]} is "
+            f"{value[*batch, i, j].item():.12g} and entry {[*batch, j, i]} is "
+            f"{value[*batch, j, i].item():.12g}. {remedy}"
+        )
+
+
+def with_value(tensor: Tensor, value: Tensor) -> Tensor:
+    """`value`, with the derivatives of `tensor`: for repairs at the level of rounding."""
+    return value.detach() + (tensor - tensor.detach()) if tensor.requires_grad else value

@@ -1,0 +1,55 @@
+"""From a model's evolution to a Result, with a warning where it is in doubt."""
+
+import warnings
+
+from torch import Tensor
+
+from ..base.errors import AccuracyWarning
+from ..base.tensors import with_value
+from ..model import Evolution, Model
+from .result import Result
+
+_MEMBERS_SHOWN = 8
+
+
+def conclude(model: Model, times: Tensor, evolution: Evolution, method: str) -> Result:
+    """To be called directly by a public function, whose caller gets the warning."""
+    if evolution.doubt.any():
+        warnings.warn(_accuracy_warning(evolution.doubt, times.tolist(), method), stacklevel=3)
+    log_p, rates, occupations = evolution[:3]
+    # Rounding can leave a probability of 1 + 1e-16 or a rate of -1e-17.
+    return Result(
+        times=times.to(model.device),
+        log_p_no=with_value(log_p, log_p.clamp_max(0)),
+        channel_rates=with_value(rates, rates.clamp_min(0)),
+        occupations=with_value(occupations, occupations.clamp_min(0)),
+        states=evolution.states,
+        channels=model.channels,
+        method=method,
+    )
+
+
+def _accuracy_warning(doubt: Tensor, times: list[float], method: str) -> AccuracyWarning:
+    affected = (doubt > 0).any(-1)
+    members = [tuple(index) for index in affected.nonzero().tolist()]
+    onsets = [times[i] for i in (doubt > 0).byte().argmax(-1)[affected].tolist()]
+    whose = ""
+    if affected.ndim:
+        shown = ", ".join(str(m[0] if len(m) == 1 else m) for m in members[:_MEMBERS_SHOWN])
+        more = len(members) - _MEMBERS_SHOWN
+        whose = f" in batch members {shown}" + (f" and {more} more" if more > 0 else "")
+    worst = doubt.max().item()
+    cause = (
+        "The state overflows, or its rounding errors do."
+        if worst == float("inf")
+        else f"The error reaches about {worst:.0e}: the dynamics amplifies small errors, as it "
+        "does in a nearly pure state under nearly perfect detectors, or at extreme rates × times."
+    )
+    remedy = "" if method == "exact" else "a smaller rtol, method='exact', "
+    return AccuracyWarning(
+        f"The result cannot be trusted from t = {min(onsets):.6g} on{whose}. {cause} "
+        f"Use {remedy}earlier times, or efficiencies and occupations that are exactly 0 or 1 "
+        "where they are meant to be.",
+        members,
+        onsets,
+    )

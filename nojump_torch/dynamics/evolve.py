@@ -1,0 +1,58 @@
+"""`solve`: the evolution of any model, given that no detector clicks."""
+
+from typing import Any
+
+from ..base.tensors import Numbers
+from ..base.times import as_times
+from ..model import Model
+from .conclusion import conclude
+from .result import Result
+from .solvers import choose_solver
+
+
+def solve(
+    model: Model,
+    state: Any,
+    times: Numbers,
+    *,
+    method: str = "auto",
+    adjoint: bool = True,
+    rtol: float | None = None,
+    atol: float | None = None,
+    breakpoints: Numbers = (),
+    save_states: bool = False,
+    progress: bool | None = None,
+) -> Result:
+    """P_no(t), the waiting-time distributions and the conditional state.
+
+    The unnormalised state obeys dρ/dt = 𝓛ρ − Σ_k Λ_k L_k ρ L_k†, and P_no = tr ρ.
+
+    Args:
+        model: A `QuadraticModel` or a `LindbladModel`. Its batch axes broadcast with the state's.
+        state: The state at t = 0, whatever `times[0]` is.
+        times: Shape (T,), non-negative and non-decreasing.
+        method: "exact", or a torchdiffeq solver such as "dopri8" or "dopri5". "auto" takes
+            "exact" for a constant model and "dopri8" otherwise.
+        adjoint: Whether torchdiffeq finds gradients by the adjoint method, in little memory.
+        rtol: torchdiffeq's relative tolerance: 1e-8, or 1e-5 in single precision.
+        atol: Its absolute tolerance: rtol / 10.
+        breakpoints: Times at which a coefficient jumps, or a short pulse begins and ends.
+        save_states: Whether to keep the conditional state at every time.
+        progress: Whether to show a bar. By default one appears on a terminal after two seconds.
+
+    Warns:
+        AccuracyWarning: If the result cannot be trusted, with the time and the batch members.
+    """
+    grid = as_times(times)
+    method, integrate = choose_solver(
+        model,
+        grid.tolist(),
+        method=method,
+        adjoint=adjoint,
+        rtol=rtol,
+        atol=atol,
+        breakpoints=breakpoints,
+        progress=progress,
+    )
+    evolution = model._evolve(state, grid.tolist(), integrate, save_states)
+    return conclude(model, grid, evolution, method)

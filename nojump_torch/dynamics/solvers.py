@@ -1,0 +1,62 @@
+"""Choosing a solver from the arguments of `solve`."""
+
+import math
+from numbers import Real
+from typing import Any
+
+import torch
+
+from ..base.errors import InputError
+from ..base.tensors import Numbers, as_tensor, require_real
+from ..model import Model
+from ..riccati.exact import ExactSolver
+from ..riccati.flow import Integrator
+from ..riccati.ode import OdeSolver
+from ..riccati.segment import METHODS
+
+_DEFAULT_RTOL = {torch.float64: 1e-8, torch.float32: 1e-5}
+
+
+def choose_solver(
+    model: Model,
+    times: list[float],
+    *,
+    method: str = "auto",
+    adjoint: bool = True,
+    rtol: float | None = None,
+    atol: float | None = None,
+    breakpoints: Numbers = (),
+    progress: bool | None = None,
+) -> tuple[str, Integrator]:
+    """The name of the method that will run, and its solver."""
+    if not isinstance(model, Model):
+        raise InputError(
+            f"model must be a QuadraticModel or a LindbladModel, "
+            f"but it is a {type(model).__name__}."
+        )
+    if method not in (known := ("auto", "exact", *METHODS)):
+        raise InputError(f"method must be one of {', '.join(known)}, but it is {method!r}.")
+    relative = _tolerance(rtol, "rtol", _DEFAULT_RTOL[model.dtype])
+    absolute = _tolerance(atol, "atol", relative / 10)
+    jumps = as_tensor(breakpoints, "breakpoints")
+    require_real(jumps, "breakpoints")
+
+    if method == "auto":
+        method = "dopri8" if model.time_dependent else "exact"
+    if method != "exact":
+        knots = tuple(jumps.flatten().tolist())
+        return method, OdeSolver(times, method, relative, absolute, adjoint, knots, progress)
+    if model.time_dependent:
+        raise InputError(
+            "method='exact' needs a constant model, but this one depends on time. "
+            "Use method='auto'."
+        )
+    return method, ExactSolver(times, progress)
+
+
+def _tolerance(value: Any, name: str, default: float) -> float:
+    if value is None:
+        return default
+    if not isinstance(value, Real) or not 0 < float(value) < math.inf:
+        raise InputError(f"{name} must be a positive number, such as 1e-8, but it is {value!r}.")
+    return float(value)

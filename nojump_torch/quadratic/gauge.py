@@ -1,0 +1,53 @@
+"""Real arithmetic for chains with real hopping between even and odd sites.
+
+After c_j → i c_j on the odd sites, such a chain's −ih is real. With jumps on sites the whole
+equation is, and each matrix product costs a quarter.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ..riccati.equation import Equation
+from ..riccati.flow import Integrator, Solution
+from ..riccati.problem import RiccatiProblem
+
+
+def solve_in_real_gauge(
+    problem: RiccatiProblem, h: Tensor, integrate: Integrator, horizon: float
+) -> Solution | None:
+    """The solution, if the gauge makes h and the state real and no derivative can change that.
+
+    The jumps must be on sites, and h constant.
+    """
+    if torch.is_grad_enabled() and (h.requires_grad or problem.start.requires_grad):
+        return None
+    odd = torch.arange(h.shape[-1], device=h.device) % 2
+    phases = 1j ** (odd - odd[:, None]).to(h.real.dtype)
+    phases = torch.complex(phases.real.round(), phases.imag.round())
+    start = problem.start * phases
+    if (h * phases).real.any() or start.imag.any():
+        return None
+
+    def gauged(equation: Callable[[float], Equation]) -> Callable[[float], Equation]:
+        def real(t: float) -> Equation:
+            A, Q, R, b = equation(t)
+            return Equation(
+                (A * phases).real.contiguous(), Q.real.contiguous(), R.real.contiguous(), b
+            )
+
+        return real
+
+    structures = tuple(
+        replace(s, within=gauged(s.within), across=s.across and gauged(s.across))
+        for s in problem.structures
+    )
+    real_problem = replace(
+        problem, equation=gauged(problem.equation), start=start.real, structures=structures
+    )
+    solution = real_problem.solve(integrate, horizon)
+    if solution.states is None:
+        return solution
+    return solution._replace(states=solution.states * phases.conj())

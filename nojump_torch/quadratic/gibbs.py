@@ -1,0 +1,87 @@
+"""Thermal and ground states of a quadratic Hamiltonian."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from ..base.derivatives import refuse_second_derivative
+from ..base.errors import InputError
+from ..riccati.linalg import identity
+from .nambu import bogoliubov_matrix, quarters
+
+Function = Callable[[Tensor], Tensor]
+
+
+def gibbs_correlations(
+    h: Tensor, pairing: Tensor | None, sign: int, *, ground: bool
+) -> tuple[Tensor, Tensor | None]:
+    """C and S of the state exp(−H)/Z, or of the ground state. h and G include β and μ."""
+    energy = h if pairing is None else bogoliubov_matrix(h, pairing, sign)
+    if sign > 0:
+        filled = _fermion_ground(energy) if ground else _apply(energy, lambda x: (-x).sigmoid())
+    else:
+        filled = _boson_occupation(energy, pairing is not None, ground)
+    if pairing is None:
+        return filled, None
+    C, _, S, _ = quarters(filled)  # <Ψ†_j Ψ_i>
+    return C, (S - sign * S.mT) / 2
+
+
+def _fermion_ground(energy: Tensor) -> Tensor:
+    levels = torch.linalg.eigvalsh(energy.detach()).abs()
+    gap = levels.amin(-1)
+    if (gap <= torch.finfo(energy.dtype).eps ** 0.5 * levels.amax(-1)).any():
+        raise InputError(
+            f"The ground state is degenerate: a mode has energy {gap.min().item():.3g}, and could "
+            "be filled or empty. Shift mu, or mix both with thermal_state at a large beta."
+        )
+    return _apply(energy, lambda x: (x < 0) + 0 * x, gap[..., None, None])
+
+
+def _boson_occupation(energy: Tensor, paired: bool, ground: bool) -> Tensor:
+    root, failed = torch.linalg.cholesky_ex(energy, upper=True)
+    if failed.any():
+        raise InputError(
+            "These bosons have no thermal or ground state: H − mu N is not positive. "
+            "Lower mu below the smallest energy, or weaken the pairing."
+        )
+    if not paired:
+        return 0 * energy if ground else _apply(energy, lambda x: 1 / x.expm1())
+    # Colpa's method: K σ_z K† is Hermitian, and has the frequencies ±ω as its eigenvalues.
+    left, right = root.chunk(2, -1)
+    frequencies = left @ left.mH - right @ right.mH
+    if ground:
+        gap = torch.linalg.eigvalsh(frequencies.detach()).abs().amin(-1)
+        weights = _apply(frequencies, lambda x: (-x).relu(), gap[..., None, None])
+    else:
+        weights = _apply(frequencies, _energy_of_boson)
+    inverse = torch.linalg.solve_triangular(root, identity(root), upper=True)
+    return inverse @ weights @ inverse.mH
+
+
+def _energy_of_boson(x: Tensor) -> Tensor:
+    """x / (eˣ − 1), without overflow."""
+    return x.abs() * (-x.relu()).exp() / -(-x.abs()).expm1()
+
+
+def _apply(matrix: Tensor, function: Function, width: float | Tensor = 1e-5) -> Tensor:
+    """A function of a Hermitian matrix, with a derivative that survives degenerate spectra.
+
+    Eigenvalues closer than `width` count as equal.
+    """
+    levels, vectors = torch.linalg.eigh(matrix.detach())
+    values = function(levels)
+    result = (vectors * values[..., None, :]) @ vectors.mH
+    if not (matrix.requires_grad and torch.is_grad_enabled()):
+        return result
+    # Daleckii and Krein: the derivative weighs each entry by a divided difference.
+    gaps = levels[..., :, None] - levels[..., None, :]
+    middle = (levels[..., :, None] - gaps / 2).requires_grad_()
+    (slopes,) = torch.autograd.grad(function(middle).sum(), middle)
+    differences = (values[..., :, None] - values[..., None, :]) / gaps
+    weights = slopes.nan_to_num().where(gaps.abs() < width, differences)
+    change = vectors @ (weights * (vectors.mH @ (matrix - matrix.detach()) @ vectors)) @ vectors.mH
+    return result + refuse_second_derivative(
+        change, "through a thermal or ground state. Detach the state, or pass its C and S."
+    )

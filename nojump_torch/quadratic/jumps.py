@@ -1,0 +1,237 @@
+"""Jump operators that are linear in c and c†, in groups of channels."""
+
+import copy
+import operator
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, ClassVar, Self
+
+import torch
+from torch import Tensor
+
+from ..base.coefficient import Coefficient, PrecisionModule, Source
+from ..base.errors import InputError
+from ..base.rates import check_efficiency, check_rate, per_channel
+from ..base.tensors import as_complex, require_finite
+from .terms import Channels, Kind
+
+Sites = int | slice | Iterable[int]
+
+
+class Jump(PrecisionModule):
+    """A group of K channels, each with a rate and a detector's efficiency."""
+
+    _kind: ClassVar[Kind]
+
+    def __init__(
+        self,
+        rate: Source,
+        efficiency: Source,
+        name: str | Sequence[str] | None,
+        sites: Sites | None = None,
+        **vectors: Source,
+    ) -> None:
+        super().__init__()
+        if not (
+            name is None or (isinstance(name, Sequence) and all(isinstance(n, str) for n in name))
+        ):
+            raise InputError(f"name must be a string, or one per channel, but it is {name!r}.")
+        self.name = name
+        self._title = type(self).__name__ + (f" {name!r}" if isinstance(name, str) else "")
+        self._sites = _as_sites(sites, f"sites of {self._title}")
+        self._rate = Coefficient(rate, f"rate of {self._title}", check_rate)
+        self._efficiency = Coefficient(efficiency, f"efficiency of {self._title}", check_efficiency)
+        self._vector_names = tuple(vectors)
+        for key, value in vectors.items():
+            vector = Coefficient(value, f"{key} of {self._title}", _check_vectors)
+            if vector.time_dependent:
+                raise InputError(
+                    f"{vector.name} cannot depend on time. Let the rates vary instead."
+                )
+            self.add_module(f"_{key}", vector)
+        for part in (self._rate, self._efficiency, *self._vectors()):
+            part.initial()
+
+    @property
+    def rate(self) -> Any:
+        """The rate as it was given: a tensor, a parameter or a function."""
+        return self._rate.source
+
+    @property
+    def efficiency(self) -> Any:
+        """The efficiency as it was given."""
+        return self._efficiency.source
+
+    def _vectors(self) -> list[Coefficient]:
+        return [getattr(self, f"_{key}") for key in self._vector_names]
+
+    def _with(self, **inputs: Source) -> Self:
+        """A jump that shares all with this one but the given rate or efficiency."""
+        twin = copy.copy(self)
+        twin._modules = dict(self._modules)
+        for key, value in inputs.items():
+            setattr(twin, key, value)
+        return twin
+
+    def _site_list(self, size: int) -> list[int]:
+        if isinstance(self._sites, slice):
+            return list(range(size)[self._sites])
+        if outside := [site for site in self._sites if not 0 <= site < size]:
+            raise InputError(
+                f"sites of {self._title} include {outside[0]}, which is out of range. "
+                f"The model's {size} sites count from 0 to {size - 1}."
+            )
+        return self._sites
+
+    def _labels(self, size: int) -> list[str]:
+        places: Sequence[int | str]
+        if vectors := self._vectors():
+            places = [f"mode {k}" for k in range(vectors[0].initial().shape[-1])]
+        else:
+            places = self._site_list(size)
+        if self.name is None or (isinstance(self.name, str) and len(places) != 1):
+            return [f"{self.name or self._kind}[{place}]" for place in places]
+        names = [self.name] if isinstance(self.name, str) else list(self.name)
+        if len(names) != len(places):
+            raise InputError(
+                f"name of {self._title} lists {len(names)} names for {len(places)} channels. "
+                "Give one for each, or a single string."
+            )
+        return names
+
+    def _batch_shapes(self) -> dict[str, torch.Size]:
+        shapes = {part.name: part.initial().shape[:-1] for part in (self._rate, self._efficiency)}
+        return shapes | {part.name: part.initial().shape[:-2] for part in self._vectors()}
+
+    def _reader(
+        self, size: int, dtype: torch.dtype, device: torch.device
+    ) -> Callable[[float], Channels]:
+        """This group in a model of `size` sites, as a function of time."""
+        vectors = [as_complex(part.reader(dtype, device)(0.0)) for part in self._vectors()]
+        place: dict[str, Tensor]
+        if vectors:
+            count = vectors[0].shape[-1]
+            for part, value in zip(self._vectors(), vectors, strict=True):
+                if value.shape[-2:] != (size, count):
+                    raise InputError(
+                        f"{part.name} must have shape (..., {size}, {count}), a row for each site "
+                        f"and a column for each channel, but its shape is {tuple(value.shape)}."
+                    )
+            place = self._amplitudes(*vectors)
+        else:
+            place = {"sites": torch.tensor(self._site_list(size), dtype=torch.long, device=device)}
+            count = len(place["sites"])
+        rate_at, efficiency_at = (p.reader(dtype, device) for p in (self._rate, self._efficiency))
+        # A derivative that is zero by construction must not meet the huge one of a missed jump.
+        sealed = not self._efficiency.time_dependent and not (
+            efficiency_at(0.0).requires_grad or (efficiency_at(0.0) < 1).any()
+        )
+
+        def read(t: float) -> Channels:
+            rate = per_channel(rate_at(t), count, self._rate.name)
+            efficiency = per_channel(efficiency_at(t), count, self._efficiency.name)
+            missed = (rate.detach() if sealed else rate) * (1 - efficiency)
+            return Channels(self._kind, rate * efficiency, missed, **place)
+
+        return read
+
+    def _amplitudes(self, *vectors: Tensor) -> dict[str, Tensor]:
+        return dict(zip(self._vector_names, vectors, strict=True))
+
+    def _never_missed(self, group: Channels) -> Tensor:
+        """For each batch member, whether no jump goes unseen at any time."""
+        zero = torch.zeros_like(group.missed, dtype=torch.bool)
+        if not self._rate.time_dependent:
+            zero = zero | (group.rate == 0)
+        if not self._efficiency.time_dependent:
+            zero = zero | (self._efficiency.initial().to(zero.device) == 1)
+        return zero.all(-1)
+
+
+class _ModeJump(Jump):
+    def __init__(
+        self,
+        rate: Source,
+        *,
+        sites: Sites | None = None,
+        modes: Source | None = None,
+        efficiency: Source = 1.0,
+        name: str | Sequence[str] | None = None,
+    ) -> None:
+        if sites is not None and modes is not None:
+            raise InputError(f"{type(self).__name__} takes sites or modes, not both. Drop one.")
+        super().__init__(
+            rate, efficiency, name, sites, **({} if modes is None else {"modes": modes})
+        )
+
+
+class Loss(_ModeJump):
+    """K channels that each remove a particle, with jump operators √rate_k X_k.
+
+    X_k is c_j on the k-th of `sites`, or Σ_j conj(modes[j,k]) c_j.
+
+    Args:
+        rate: Γ ≥ 0: a number, or shape (..., K). Like the efficiency, it may be a function of time.
+        sites: A list, range or slice of sites, counted from 0. All sites by default.
+        modes: Shape (..., L, K), in place of sites. Columns need not be orthogonal.
+        efficiency: Λ in [0, 1], the fraction of jumps that click: a number, or shape (..., K).
+        name: The channels' label, or one for each.
+    """
+
+    _kind = "loss"
+
+    def _amplitudes(self, *vectors: Tensor) -> dict[str, Tensor]:
+        return {"u": vectors[0].conj()}
+
+
+class Gain(_ModeJump):
+    """K channels that each add a particle, with jump operators √rate_k X_k†.
+
+    The arguments and X_k are those of `Loss`.
+    """
+
+    _kind = "gain"
+
+    def _amplitudes(self, *vectors: Tensor) -> dict[str, Tensor]:
+        return {"v": vectors[0]}
+
+
+class MixedJump(Jump):
+    """K channels with jump operators √rate_k Σ_j (u[j,k] c_j + v[j,k] c†_j).
+
+    They describe squeezed and Majorana baths, and need a pairing model. `u` and `v` have shape
+    (..., L, K); the other arguments are those of `Loss`.
+    """
+
+    _kind = "mixed"
+
+    def __init__(
+        self,
+        rate: Source,
+        *,
+        u: Source,
+        v: Source,
+        efficiency: Source = 1.0,
+        name: str | Sequence[str] | None = None,
+    ) -> None:
+        super().__init__(rate, efficiency, name, u=u, v=v)
+
+
+def _as_sites(sites: Any, name: str) -> slice | list[int]:
+    if sites is None or isinstance(sites, slice):
+        return sites or slice(None)
+    listed = sites.tolist() if hasattr(sites, "tolist") else sites
+    listed = list(listed) if isinstance(listed, Iterable) else [listed]
+    if any(isinstance(site, bool) or not hasattr(site, "__index__") for site in listed):
+        raise InputError(
+            f"{name} must be whole numbers in a list, range or slice, but it is {sites!r:.60}."
+        )
+    return [operator.index(site) for site in listed]
+
+
+def _check_vectors(vectors: Tensor, name: str) -> None:
+    if vectors.ndim < 2:
+        raise InputError(
+            f"{name} must have shape (..., L, K), a column for each channel, but its shape is "
+            f"{tuple(vectors.shape)}. For a single vector x, pass x[:, None]."
+        )
+    require_finite(vectors, name)

@@ -1,0 +1,296 @@
+"""What the four quadratic models share."""
+
+import copy
+from abc import abstractmethod
+from collections.abc import Callable, Iterable
+from functools import partial
+from typing import Any, ClassVar, NamedTuple, Self, cast
+
+import torch
+from torch import Tensor, nn
+
+from ..base.coefficient import Coefficient, Source
+from ..base.errors import InputError
+from ..base.memory import require_memory
+from ..base.tensors import broadcast_batch, require_square, require_symmetry
+from ..model import Evolution, distinct_labels
+from ..riccati.equation import Equation, Frame
+from ..riccati.flow import Integrator, Solution
+from ..riccati.problem import RiccatiProblem
+from ..riccati.readout import Readout
+from ..riccati.structure import Structure
+from .effective import EffectiveHamiltonian
+from .jumps import Jump
+from .preparation import GaussianPreparation
+from .states import GaussianState
+from .terms import Channels, Kind, Terms, join_channels
+
+# The exact solver's peak, in complex n×n matrices per batch member.
+WORKING_MATRICES = 48
+
+
+class Conserved(NamedTuple):
+    """frame.enter(X) keeps its rank, or its purity, if no jump of these kinds is missed."""
+
+    frame: Frame
+    pure: bool
+    kinds: tuple[Kind, ...]
+
+
+class QuadraticModel(GaussianPreparation):
+    """H = Σ h_ij c†_i c_j + ½ Σ (G_ij c†_i c†_j + h.c.), with jumps linear in c and c†.
+
+    The abstract base of `FermionNumberConserving`, `BosonNumberConserving`, `FermionMajorana`
+    and `BosonQuadrature`.
+
+    Attributes:
+        sites: The number of sites, L.
+        statistics: "fermion" or "boson".
+        jumps: The groups of channels.
+    """
+
+    _kappa: ClassVar[float]
+    _centre: ClassVar[float] = 0.0
+    _radius: ClassVar[float | None] = None
+    _conserved: ClassVar[tuple[Conserved, ...]] = ()
+
+    def __init__(
+        self, h: Source, jumps: Iterable[Jump], pairing: Source | None, dtype: torch.dtype | None
+    ) -> None:
+        super().__init__()
+        self._h = Coefficient(h, "h", _check_hopping)
+        self.sites = self._h.initial().shape[-1]
+        check = partial(_check_pairing, size=self.sites, statistics=self.statistics)
+        self._pairing = None if pairing is None else Coefficient(pairing, "pairing", check)
+        self.jumps = nn.ModuleList(_as_jumps(jumps))
+        self._place(dtype)
+        with torch.no_grad():
+            _ = self.channels, self._terms()(0.0)  # bad input fails here, not at the first solve
+
+    @property
+    def h(self) -> Any:
+        """h as it was given: a tensor, a parameter or a function."""
+        return self._h.source
+
+    @property
+    def pairing(self) -> Any:
+        """G as it was given, or None."""
+        return None if self._pairing is None else self._pairing.source
+
+    @property
+    def channels(self) -> list[str]:
+        return distinct_labels(label for jump in self._jumps for label in jump._labels(self.sites))
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        matrices = (part for part in (self._h, self._pairing) if part is not None)
+        shapes = {part.name: part.initial().shape[:-2] for part in matrices}
+        for index, jump in enumerate(self._jumps):
+            shapes |= {f"{name} (jumps[{index}])": s for name, s in jump._batch_shapes().items()}
+        return broadcast_batch(shapes)
+
+    @property
+    @abstractmethod
+    def W(self) -> Tensor:
+        """The paper's W, of dΘ/dt = −(W Θ + Θ W†) + F: (..., 2L, 2L), or (..., L, L) for C."""
+
+    @property
+    @abstractmethod
+    def F(self) -> Tensor:
+        """The paper's F, in the shape of W. Without pairing it is γ⁺."""
+
+    @property
+    def Upsilon(self) -> Tensor:
+        """The paper's Υ, of shape (..., 2L, 2L): all jumps, in the operators Y or R."""
+        return self._constant_terms("Upsilon").quadrature_sum(lambda group: group.rate)
+
+    @property
+    def Phi(self) -> Tensor:
+        """The paper's Φ: the part of Υ that the detectors see."""
+        return self._constant_terms("Phi").quadrature_sum(lambda group: group.seen)
+
+    @abstractmethod
+    def effective_hamiltonian(self) -> EffectiveHamiltonian:
+        """H_e = H − (i/2) Σ_k L_k† L_k, in which the efficiencies play no part."""
+
+    def at(self, t: float) -> Self:
+        """The constant model that this one is at time t."""
+
+        def frozen(module: nn.Module, *names: str) -> dict[str, Any]:
+            parts = {name: getattr(module, f"_{name}") for name in names}
+            varying = {name: part for name, part in parts.items() if part and part.time_dependent}
+            return {name: p.given(float(t), self.dtype, self.device) for name, p in varying.items()}
+
+        jumps = [jump._with(**frozen(jump, "rate", "efficiency")) for jump in self._jumps]
+        return self._with(jumps, **frozen(self, "h", "pairing"))
+
+    def extra_repr(self) -> str:
+        batch = f", batch_shape={tuple(self.batch_shape)}" if self.batch_shape else ""
+        return f"{self.sites} sites, {len(self.channels)} channels{batch}"
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.extra_repr()})"
+
+    @property
+    def _jumps(self) -> list[Jump]:
+        return cast(list[Jump], list(self.jumps))
+
+    def _with(self, jumps: Iterable[Jump], **inputs: Source) -> Self:
+        """A model that shares all with this one but its jumps, and the given h or pairing."""
+        twin = copy.copy(self)
+        twin._modules, twin._buffers = dict(self._modules), dict(self._buffers)
+        twin.jumps = nn.ModuleList(jumps)
+        for key, value in inputs.items():
+            setattr(twin, key, value)
+        return twin
+
+    def _terms(self) -> Callable[[float], Terms]:
+        _ = self.batch_shape
+        h = self._h.reader(self.dtype, self.device)
+        pairing = self._pairing and self._pairing.reader(self.dtype, self.device)
+        groups = [jump._reader(self.sites, self.dtype, self.device) for jump in self._jumps]
+
+        def read(t: float) -> Terms:
+            return Terms(h(t), pairing(t) if pairing else None, tuple(g(t) for g in groups))
+
+        return read if self.time_dependent else partial(_always, read(0.0))
+
+    def _constant_terms(self, what: str) -> Terms:
+        self._require_constant(what)
+        return self._terms()(0.0)
+
+    @abstractmethod
+    def _site_entries(self) -> tuple[Tensor, Tensor]:
+        """The rows and columns of the entries of X that give the occupations."""
+
+    @abstractmethod
+    def _occupations(self, entries: Tensor) -> Tensor: ...
+
+    @abstractmethod
+    def _form(self, group: Channels) -> tuple[Tensor, Tensor, Tensor]:
+        """l, r and c of each channel, where <L† L> = rate · (c + Re l† X r)."""
+
+    def _readout(self, terms: Terms) -> Readout:
+        """What to record of X. Channels on sites need nothing but the occupations."""
+        forms = [self._form(group) for group in terms.groups if group.sites is None]
+        if not forms:
+            return Readout(*self._site_entries())
+        left, right = (join_channels([form[i] for form in forms], terms.h, 2) for i in (0, 1))
+        return Readout(*self._site_entries(), left, right)
+
+    def _measure(self, terms: Terms, observed: Tensor) -> tuple[Tensor, Tensor]:
+        """<L† L> / rate of each channel, and the occupations, from readouts (..., times, m)."""
+        used = len(self._site_entries()[0])
+        occupations = self._occupations(observed[..., :used])
+        parts = [occupations[..., :0]]
+        for group in terms.groups:
+            if group.sites is None:
+                count = group.seen.shape[-1]
+                parts.append(
+                    self._form(group)[2][..., None, :] + observed[..., used : used + count]
+                )
+                used += count
+            else:
+                n = occupations.index_select(-1, group.sites)
+                parts.append(n if group.kind == "loss" else 1 - self._sign * n)
+        return torch.cat(parts, -1), occupations
+
+    def _problem(
+        self, terms: Callable[[float], Terms], state: GaussianState, keep_states: bool
+    ) -> RiccatiProblem:
+        start, first = self._start(state), terms(0.0)
+        conserved = () if state._full_rank else self._conserved
+        return RiccatiProblem(
+            equation=lambda t: self._equation(terms(t)),
+            constant=not self.time_dependent,
+            kappa=self._kappa,
+            start=start,
+            batch=broadcast_batch({"the model": self.batch_shape, "state": start.shape[:-2]}),
+            readout=self._readout(first),
+            keep_states=keep_states,
+            centre=self._centre,
+            radius=self._radius,
+            structures=tuple(self._structure(terms, *rule) for rule in conserved),
+        )
+
+    def _structure(
+        self, terms: Callable[[float], Terms], frame: Frame, pure: bool, kinds: tuple[Kind, ...]
+    ) -> Structure:
+        holds, breakable = torch.ones((), dtype=torch.bool, device=self.device), False
+        for jump, group in zip(self._jumps, terms(0.0).groups, strict=True):
+            if group.kind in kinds:
+                holds = holds & jump._never_missed(group)
+                breakable |= group.missed.requires_grad
+
+        def within(t: float) -> Equation:
+            return self._equation(terms(t).without_leaks(kinds))
+
+        def across(t: float) -> Equation:
+            return self._equation(terms(t).only_leaks(kinds))
+
+        return Structure(frame, pure, holds, within, across if breakable else None)
+
+    def _evolve(
+        self, state: GaussianState, times: list[float], integrate: Integrator, save_states: bool
+    ) -> Evolution:
+        terms = self._terms()
+        problem = self._problem(terms, state, save_states)
+        self._require_room(problem, len(times))
+        solution = self._solve(problem, integrate, times[-1])
+        intensities, occupations = self._measure(terms(0.0), solution.observed)
+        states = None if solution.states is None else self._decode(solution.states)
+        rates = self._seen_rates(terms, times) * intensities
+        return Evolution(solution.log_p, rates, occupations, states, solution.doubt)
+
+    def _solve(self, problem: RiccatiProblem, integrate: Integrator, horizon: float) -> Solution:
+        return problem.solve(integrate, horizon)
+
+    def _seen_rates(self, terms: Callable[[float], Terms], times: list[float]) -> Tensor:
+        """rate · efficiency, of shape (..., times or 1, K)."""
+        moments = map(terms, times if self.time_dependent else [0.0])
+        rates = [join_channels([g.seen for g in now.groups], self._anchor) for now in moments]
+        return torch.stack(rates, -2)
+
+    def _memory(self, members: int, times: int, save_states: bool) -> int:
+        """About the most bytes that a solve takes."""
+        n = len(self._encode(self.vacuum()))
+        outputs = 4 * (self.sites + len(self.channels) + 2) + 6 * n * n * save_states
+        return self.dtype.itemsize * members * (2 * WORKING_MATRICES * n * n + times * outputs)
+
+    def _require_room(self, problem: RiccatiProblem, times: int) -> None:
+        members = problem.batch.numel()
+        if not members:
+            raise InputError(f"The batch is empty: its shape is {tuple(problem.batch)}.")
+        require_memory(
+            self._memory(members, times, problem.keep_states),
+            f"Solving {members} × {self.sites} sites at {times} times",
+            "Ask for fewer times or sites, leave out save_states, or solve the batch in parts.",
+            self.device,
+        )
+
+
+def _always(terms: Terms, t: float) -> Terms:
+    return terms
+
+
+def _as_jumps(jumps: Any) -> list[Jump]:
+    listed = list(jumps) if isinstance(jumps, Iterable) else [jumps]
+    for index, jump in enumerate(listed):
+        if not isinstance(jump, Jump):
+            raise InputError(
+                f"jumps[{index}] must be a Loss, Gain or MixedJump, but it is a "
+                f"{type(jump).__name__}. For jump operators as matrices, use LindbladModel."
+            )
+    return listed
+
+
+def _check_hopping(h: Tensor, name: str) -> None:
+    require_square(h, name)
+    require_symmetry(h, h.mH, name, "Hermitian", "Describe decay with a Loss, not within h.")
+
+
+def _check_pairing(G: Tensor, name: str, size: int, statistics: str) -> None:
+    require_square(G, name, size)
+    kind, mirror = ("antisymmetric", -G.mT) if statistics == "fermion" else ("symmetric", G.mT)
+    remedy = f"chain_pairing(..., statistics={statistics!r}) builds one."
+    require_symmetry(G, mirror, name, f"{kind} for {statistics}s", remedy)

@@ -1,0 +1,137 @@
+"""Gaussian states."""
+
+from typing import Any, Literal, Self
+
+import torch
+from torch import Tensor
+
+from ..base.errors import InputError
+from ..base.tensors import (
+    Numbers,
+    as_complex,
+    as_precision,
+    as_tensor,
+    broadcast_batch,
+    cast,
+    require_square,
+    require_symmetry,
+    rounding_tolerance,
+)
+from ..riccati.linalg import diagonal, is_diagonal
+from .nambu import covariance, moments
+
+Statistics = Literal["fermion", "boson"]
+SIGNS = {"fermion": 1, "boson": -1}
+
+
+class GaussianState:
+    """A batch of Gaussian states, given by C_ij = <c†_j c_i> and S_ij = <c†_j c†_i>.
+
+    Models make them: see `vacuum`, `product_state`, `thermal_state`, `ground_state`, `state` and
+    `steady_state`. Indexing a state indexes its batch axes.
+
+    Args:
+        C: Shape (..., L, L).
+        S: Shape (..., L, L), or None for a state without pairing correlations.
+        statistics: "fermion" or "boson".
+    """
+
+    # Set where rounding may hide eigenvalues of C that are known not to be exactly 0 or 1.
+    _full_rank = False
+
+    def __init__(self, C: Numbers, S: Numbers | None = None, *, statistics: Statistics) -> None:
+        if statistics not in SIGNS:
+            raise InputError(f"statistics must be 'fermion' or 'boson', but it is {statistics!r}.")
+        self.statistics = statistics
+        self._C = as_tensor(C, "C")
+        self._S = None if S is None else as_tensor(S, "S").to(self._C.device)
+        self._check()
+
+    @classmethod
+    def _unchecked(
+        cls, C: Tensor, S: Tensor | None, statistics: Statistics, full_rank: bool = False
+    ) -> Self:
+        state = cls.__new__(cls)
+        state._C, state._S, state.statistics, state._full_rank = C, S, statistics, full_rank
+        return state
+
+    @property
+    def C(self) -> Tensor:
+        """<c†_j c_i>, complex, of shape (..., L, L)."""
+        return as_complex(self._C).expand(*self.batch_shape, -1, -1)
+
+    @property
+    def S(self) -> Tensor:
+        """<c†_j c†_i>, complex, of shape (..., L, L)."""
+        return (
+            torch.zeros_like(self.C) if self._S is None else as_complex(self._S).expand_as(self.C)
+        )
+
+    @property
+    def theta(self) -> Tensor:
+        """The paper's Θ, of shape (..., 2L, 2L): imaginary for fermions, real for bosons."""
+        X = covariance(self.C, self.S, self._sign)
+        return 1j * X if self.statistics == "fermion" else X
+
+    @property
+    def occupations(self) -> Tensor:
+        """<c†_j c_j>, of shape (..., L)."""
+        return diagonal(self._C).real.expand(*self.batch_shape, -1)
+
+    @property
+    def sites(self) -> int:
+        return self._C.shape[-1]
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        S = self._C if self._S is None else self._S
+        return broadcast_batch({"C": self._C.shape[:-2], "S": S.shape[:-2]})
+
+    @property
+    def _sign(self) -> int:
+        return SIGNS[self.statistics]
+
+    def to(self, *args: Any, **kwargs: Any) -> Self:
+        """The state on another device or in another precision, as `Tensor.to` reads them."""
+        target = self._C.real.new_empty(0).to(*args, **kwargs)
+        return self._map(lambda matrix: cast(matrix, as_precision(target.dtype), target.device))
+
+    def detach(self) -> Self:
+        return self._map(Tensor.detach)
+
+    def __getitem__(self, index: Any) -> Self:
+        if not self.batch_shape:
+            raise IndexError("This state has no batch axes to index. Its matrices are .C and .S.")
+        whole = (*(index if isinstance(index, tuple) else (index,)), slice(None), slice(None))
+        return self._map(lambda matrix: matrix.expand(*self.batch_shape, -1, -1)[whole])
+
+    def __repr__(self) -> str:
+        batch = f", batch_shape={tuple(self.batch_shape)}" if self.batch_shape else ""
+        return f"GaussianState({self.sites} {self.statistics} sites{batch})"
+
+    def _map(self, function: Any) -> Self:
+        S = None if self._S is None else function(self._S)
+        return self._unchecked(function(self._C), S, self.statistics, self._full_rank)
+
+    def _check(self) -> None:
+        C, S, sign = self._C, self._S, self._sign
+        require_square(C, "C")
+        require_symmetry(C, C.mH, "C", "Hermitian", "C_ij is <c†_j c_i>.")
+        if S is not None:
+            require_square(S, "S", self.sites)
+            kind = f"{'antisymmetric' if sign > 0 else 'symmetric'} for {self.statistics}s"
+            require_symmetry(S, -sign * S.mT, "S", kind, "S_ij is <c†_j c†_i>.")
+        with torch.no_grad():
+            if S is None:
+                levels = diagonal(C).real if is_diagonal(C) else torch.linalg.eigvalsh(C)
+                levels = torch.cat([levels, 1 - sign * levels], -1)
+                demand = "C must have eigenvalues " + ("in [0, 1]" if sign > 0 else "of at least 0")
+            else:
+                levels = torch.linalg.eigvalsh(moments(self.C, self.S, sign))
+                demand = f"[[1 {'−' if sign > 0 else '+'} C, S*], [Sᵀ, Cᵀ]] must be positive"
+            excess = -levels.amin(-1)
+            if (excess > rounding_tolerance(C) * levels.amax(-1)).any():
+                raise InputError(
+                    f"The state is unphysical: for {self.statistics}s {demand}, but that fails "
+                    f"by {excess.max().item():.3g}. Check the scale of C and S."
+                )

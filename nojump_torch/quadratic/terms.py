@@ -1,0 +1,129 @@
+"""The numbers that define a quadratic model at one moment."""
+
+from collections.abc import Callable, Collection
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..base.tensors import as_complex
+
+Kind = Literal["loss", "gain", "mixed"]
+
+
+@dataclass(frozen=True)
+class Channels:
+    """K jumps Σ_j u[j,k] c_j + v[j,k] c†_j, or on `sites`, where u and v are left out.
+
+    Rates enter only linearly, as `seen` = rate · efficiency and `missed` = rate − seen, of
+    shape (..., K). A loss has no v and a gain no u.
+    """
+
+    kind: Kind
+    seen: Tensor
+    missed: Tensor
+    sites: Tensor | None = None
+    u: Tensor | None = None
+    v: Tensor | None = None
+
+    @property
+    def rate(self) -> Tensor:
+        return self.seen + self.missed
+
+    def amplitudes(self, size: int) -> tuple[Tensor, Tensor]:
+        """u and v in full, of one shape (..., size, K)."""
+        if self.u is not None and self.v is not None:
+            u, v = torch.broadcast_tensors(self.u, self.v)
+            return u, v
+        given = self.u if self.kind == "loss" else self.v
+        if given is None:
+            on_site = torch.arange(size, device=self.seen.device)[:, None] == self.sites
+            given = as_complex(on_site.to(self.seen.dtype))
+        absent = torch.zeros_like(given)
+        return (given, absent) if self.kind == "loss" else (absent, given)
+
+    def modes(self, size: int) -> Tensor:
+        """The paper's α, of a loss or a gain."""
+        u, v = self.amplitudes(size)
+        return u.conj() if self.kind == "loss" else v
+
+    def quadratures(self, size: int) -> Tensor:
+        """l, of shape (..., 2 size, K): jump k is Σ_i l[i,k] Y_i, or likewise with R."""
+        u, v = self.amplitudes(size)
+        return torch.cat([u + v, 1j * (u - v)], -2) / 2
+
+
+Weight = Callable[[Channels], Tensor | None]
+
+
+@dataclass(frozen=True)
+class Terms:
+    h: Tensor
+    pairing: Tensor | None
+    groups: tuple[Channels, ...]
+
+    @property
+    def size(self) -> int:
+        return self.h.shape[-1]
+
+    def mode_sum(self, weight: Weight) -> Tensor:
+        """Σ_k weight_k α_k α_k†, of shape (..., L, L). With the rates as weights, this is γ."""
+        on_sites, on_modes = self.h.real.new_zeros(self.size), []
+        for group in self.groups:
+            if (weights := weight(group)) is None:
+                continue
+            if group.sites is None:
+                on_modes.append(_outer_sum(group.modes(self.size), weights))
+            else:
+                spread = weights.new_zeros(*weights.shape[:-1], self.size)
+                on_sites = on_sites + spread.index_add(-1, group.sites, weights)
+        return sum(on_modes, torch.diag_embed(as_complex(on_sites)))
+
+    def quadrature_sum(self, weight: Callable[[Channels], Tensor]) -> Tensor:
+        """Σ_k weight_k l_k l_k†, of shape (..., 2L, 2L). With the rates as weights, this is Υ."""
+        parts = (_outer_sum(group.quadratures(self.size), weight(group)) for group in self.groups)
+        return sum(parts, as_complex(self.h.real.new_zeros(2 * self.size, 2 * self.size)))
+
+    def unmonitored(self) -> "Terms":
+        """The same jumps, with every detector switched off."""
+        groups = (replace(g, seen=torch.zeros_like(g.seen), missed=g.rate) for g in self.groups)
+        return replace(self, groups=tuple(groups))
+
+    def without_leaks(self, kinds: Collection[Kind]) -> "Terms":
+        """The same values, with no derivative in the missed jumps of these kinds."""
+        groups = (
+            replace(g, missed=g.missed.detach()) if g.kind in kinds else g for g in self.groups
+        )
+        return replace(self, groups=tuple(groups))
+
+    def only_leaks(self, kinds: Collection[Kind]) -> "Terms":
+        """The same values, with derivatives only in the missed jumps of these kinds."""
+        groups = (
+            replace(
+                g,
+                seen=g.seen.detach(),
+                missed=g.missed if g.kind in kinds else g.missed.detach(),
+                u=_detach(g.u),
+                v=_detach(g.v),
+            )
+            for g in self.groups
+        )
+        return Terms(self.h.detach(), _detach(self.pairing), tuple(groups))
+
+
+def _outer_sum(columns: Tensor, weights: Tensor) -> Tensor:
+    return (columns * weights[..., None, :]) @ columns.mH
+
+
+def _detach(tensor: Tensor | None) -> Tensor | None:
+    return None if tensor is None else tensor.detach()
+
+
+def join_channels(parts: list[Tensor], like: Tensor, event_axes: int = 1) -> Tensor:
+    """Concatenate groups along the last axis, broadcasting their batch axes."""
+    if not parts:
+        return like.new_zeros(0)
+    batch = np.broadcast_shapes(*(part.shape[:-event_axes] for part in parts))
+    return torch.cat([part.expand(*batch, *part.shape[-event_axes:]) for part in parts], -1)

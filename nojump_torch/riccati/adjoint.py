@@ -1,0 +1,107 @@
+"""torchdiffeq's adjoint method, for a function that may close over any tensors.
+
+torchdiffeq gives no gradient to a tensor that is not listed for it, counts one twice if it is
+listed beside its ancestor, and needs them all real. So we watch which tensors the function reads,
+and have it read a fresh real copy of each instead.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+from ..base.derivatives import refuse_second_derivative
+from ..base.errors import InputError
+from ..base.tensors import real_view
+
+Velocity = Callable[[Tensor, Tensor], Tensor]
+
+
+class _Substitution(TorchFunctionMode):
+    """Swaps known tensors for their stand-ins, and collects unknown ones that require grad."""
+
+    def __init__(self, known: dict[int, Tensor], stand_ins: dict[int, Tensor], y: Tensor) -> None:
+        super().__init__()
+        self._known, self._stand_ins = known, stand_ins
+        self._local = {id(y): y}  # holding them keeps their ids from being reused
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        options = {key: self._swap(value) for key, value in (kwargs or {}).items()}
+        result = func(*self._swap(args), **options)
+        for item in result if isinstance(result, tuple | list) else (result,):
+            if isinstance(item, Tensor) and id(item) not in self._known:
+                self._local[id(item)] = item
+        return result
+
+    def _swap(self, value: Any) -> Any:
+        if type(value) in (tuple, list):
+            return type(value)(map(self._swap, value))
+        if not isinstance(value, Tensor) or not value.requires_grad or id(value) in self._local:
+            return value
+        self._known[id(value)] = value
+        stand_in = self._stand_ins.get(id(value))
+        if stand_in is None:
+            return value
+        return (torch.view_as_complex(stand_in) if value.is_complex() else stand_in).to(value.dtype)
+
+
+class Adjoint:
+    """Integrates segments in turn, remembering the tensors that their velocities have read."""
+
+    def __init__(self) -> None:
+        self._known: dict[int, Tensor] = {}
+
+    def finds_parameters(self, velocity: Velocity, s: Tensor, y: Tensor) -> bool:
+        """Whether the velocity depends on anything but y that requires grad."""
+        y = y.detach()
+        with torch.no_grad():
+            self._watched(velocity, {})(s, y)
+        frozen = {key: real_view(tensor.detach()) for key, tensor in self._known.items()}
+        if self._watched(velocity, frozen)(s, y).requires_grad:
+            raise InputError(
+                "A function of time reads a trainable tensor where the adjoint method cannot see "
+                "it, such as in a custom autograd.Function or TorchScript. Pass adjoint=False."
+            )
+        return bool(self._known)
+
+    def integrate(self, velocity: Velocity, y: Tensor, span: Tensor, **options: Any) -> Tensor:
+        """y at the end of the span."""
+        from torchdiffeq import odeint_adjoint
+
+        while True:
+            start = y.view_as(y)
+            # Hooks go on the sources: the stand-ins' would fire in each inner backward pass too.
+            sources = {key: tensor.view_as(tensor) for key, tensor in self._known.items()}
+            stand_ins = {key: real_view(x).to(y.dtype, copy=True) for key, x in sources.items()}
+            watched = self._watched(velocity, stand_ins)
+            inputs = list(stand_ins.values())
+            end = odeint_adjoint(watched, start, span, adjoint_params=inputs, **options)[-1]
+            if len(stand_ins) == len(self._known):  # else a branch in time read something new
+                break
+        if end.requires_grad:
+            _normalise_gradient(end, [start, *sources.values()])
+        return refuse_second_derivative(end, "through the adjoint method. Pass adjoint=False.")
+
+    def _watched(self, velocity: Velocity, stand_ins: dict[int, Tensor]) -> Velocity:
+        def watched(s: Tensor, y: Tensor) -> Tensor:
+            s = s.detach()
+            with _Substitution(self._known, stand_ins, y):
+                return velocity(s, y)
+
+        return watched
+
+
+def _normalise_gradient(output: Tensor, inputs: list[Tensor]) -> None:
+    """Run the backward pass at unit size, so that atol means the same for any scale of loss."""
+    size: list[Tensor] = []
+
+    def shrink(gradient: Tensor) -> Tensor:
+        size[:] = [gradient.abs().max().clamp_min(torch.finfo(gradient.dtype).tiny)]
+        return gradient / size[0]
+
+    output.register_hook(shrink)
+    for tensor in inputs:
+        if tensor.requires_grad:
+            tensor.register_hook(lambda gradient: gradient * size[0])

@@ -1,0 +1,39 @@
+"""The step X′ = U V⁻¹, where the solver spends its time, with a hand-written backward pass."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .linalg import Divisor, flush_denormals
+
+
+def mobius(linear: Tensor, constant: Tensor, X: Tensor) -> tuple[Tensor, Tensor]:
+    """U V⁻¹ and ln|det V|, where [U; V] = linear X + constant.
+
+    X is (batch, n, n); the other two are (batch or 1, 2n, n).
+    """
+    shape = (len(X), -1, -1)
+    return _Mobius.apply(linear.expand(shape), constant.expand(shape), X)
+
+
+class _Mobius(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, linear: Tensor, constant: Tensor, X: Tensor) -> tuple[Tensor, Tensor]:
+        U, V = torch.baddbmm(constant, linear, X).chunk(2, -2)
+        divisor = Divisor(V)
+        stepped = flush_denormals(divisor.divide(U))
+        ctx.save_for_backward(linear, constant, X, stepped)
+        return stepped, divisor.log_abs_det()
+
+    @staticmethod
+    def backward(ctx: Any, d_stepped: Tensor, d_log_det: Tensor) -> tuple[Tensor | None, ...]:
+        # Written in differentiable operations on the inputs, so second derivatives are right.
+        linear, constant, X, stepped = ctx.saved_tensors
+        n = X.shape[-1]
+        inverse = Divisor(torch.baddbmm(constant[:, n:], linear[:, n:], X)).inverse().mH
+        d_U = d_stepped @ inverse
+        d_V = torch.baddbmm(d_log_det[:, None, None] * inverse, stepped.mH, d_U, alpha=-1)
+        d_both = torch.cat([d_U, d_V], -2)
+        d_linear = d_both @ X.mH if ctx.needs_input_grad[0] else None
+        return d_linear, d_both, linear.mH @ d_both
