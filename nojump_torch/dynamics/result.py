@@ -1,9 +1,18 @@
 """The outcome of an evolution."""
 
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, Self
 
+import torch
 from torch import Tensor
+
+from ..base.tensors import as_device
+from ..files.atomic import PathLike
+from .storage import read_result, write_result
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -18,6 +27,7 @@ class Result:
         states: The conditional states, with batch axes (..., T), if `save_states` was set.
         channels: The K labels.
         method: The solver that ran.
+        expectations: A few-level model's conditional expectation values by name, each (..., T).
     """
 
     times: Tensor
@@ -27,6 +37,7 @@ class Result:
     states: Any
     channels: list[str]
     method: str
+    expectations: dict[str, Tensor] = field(default_factory=dict)
 
     @property
     def p_no(self) -> Tensor:
@@ -42,6 +53,33 @@ class Result:
     def wtd(self) -> Tensor:
         """The density of a first click at each time in each channel, of shape (..., T, K)."""
         return self.p_no[..., None] * self.channel_rates
+
+    def save(self, path: PathLike) -> None:
+        """Write everything but the gradients to a `.npz` file, which is replaced atomically."""
+        write_result(path, vars(self))
+
+    @classmethod
+    def load(cls, path: PathLike, *, device: str | torch.device = "cpu") -> Self:
+        """Read a file that `save` wrote."""
+        return cls(**read_result(path, as_device(device)))
+
+    def plot(
+        self,
+        path: PathLike | None = None,
+        *,
+        labels: Sequence[str] | None = None,
+        figure: "Figure | None" = None,
+    ) -> "Figure":
+        """Draw P_no, ln P_no, β, the WTDs and the occupations, and return the figure.
+
+        Args:
+            path: Where to save it as well, in the format that the suffix names.
+            labels: A name for each batch member, in row-major order.
+            figure: An empty figure to draw on. Pass `plt.figure()` to use `plt.show()`.
+        """
+        from ..report.plots import plot_result
+
+        return plot_result(self, path, labels, figure)
 
     def __repr__(self) -> str:
         final = self.log_p_no[..., -1].detach()

@@ -8,6 +8,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO
 
+from ..base.errors import InputError
+
 PathLike = str | os.PathLike[str]
 
 
@@ -19,7 +21,7 @@ def atomic_write(path: PathLike) -> Iterator[BinaryIO]:
     """
     target = Path(path).expanduser().resolve()
     target.parent.mkdir(parents=True, exist_ok=True)
-    draft = target.with_name(f".{uuid.uuid4().hex}.partial")
+    draft = target.with_name(_draft_name())
     try:
         with draft.open("xb") as stream:
             yield stream
@@ -40,3 +42,33 @@ def write_text(path: PathLike, text: str) -> None:
     """Replace ``path`` atomically with ``text`` in UTF-8."""
     with atomic_write(path) as stream:
         stream.write(text.encode())
+
+
+@contextmanager
+def staged_folder(path: PathLike, *, supersedes: str | None = None) -> Iterator[Path]:
+    """A draft folder, whose files move into ``path`` only once all of them are written.
+
+    Earlier files that match the glob ``supersedes`` are then removed. All others stay.
+    """
+    target = Path(path).expanduser()
+    if target.exists() and not target.is_dir():
+        raise InputError(f"{path} is a file, but a folder is needed. Give another name.")
+    draft = target / _draft_name()
+    draft.mkdir(parents=True)
+    try:
+        yield draft
+        written = [file for file in draft.rglob("*") if file.is_file()]
+        moves = {file: target / file.relative_to(draft) for file in written}
+        stale = set(target.glob(supersedes) if supersedes else ()) - set(moves.values())
+        for destination in moves.values():
+            destination.parent.mkdir(parents=True, exist_ok=True)
+        for file, destination in moves.items():
+            file.replace(destination)
+        for file in stale:
+            file.unlink()
+    finally:
+        shutil.rmtree(draft, ignore_errors=True)
+
+
+def _draft_name() -> str:
+    return f".{uuid.uuid4().hex}.partial"

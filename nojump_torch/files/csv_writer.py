@@ -9,7 +9,7 @@ from .atomic import PathLike, atomic_write
 from .numbers import marks_no_value, parse_number
 
 TEXT_MARK = "'"
-_NEEDS_NO_QUOTES = re.compile(r"[\w .-]*")
+_NEEDS_NO_QUOTES = re.compile(r"[\w .\[\]-]*")
 
 Cell = str | int | float | None
 

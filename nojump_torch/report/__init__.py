@@ -1,3 +1,5 @@
 """TensorBoard, plots and tables."""
 
-__all__: list[str] = []
+from .logger import TensorBoardLogger
+
+__all__ = ["TensorBoardLogger"]

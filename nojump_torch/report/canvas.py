@@ -1,0 +1,60 @@
+"""Figures that leave pyplot and its backend alone, and what all our panels share."""
+
+import io
+from pathlib import Path
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+from matplotlib.image import imread
+
+from ..base.errors import InputError
+from ..files.atomic import PathLike, atomic_write
+
+PANEL_INCHES = (4.2, 3.1)
+
+
+class NotebookFigure(Figure):
+    """A figure that a notebook shows even if pyplot was never imported."""
+
+    def _repr_png_(self) -> bytes:
+        return png_bytes(self)
+
+
+def panels(rows: int, columns: int, figure: Figure | None = None) -> tuple[Figure, list[Axes]]:
+    """A grid of axes, row by row, on a new figure or on the caller's."""
+    if figure is None:
+        width, height = PANEL_INCHES
+        figure = NotebookFigure(figsize=(width * columns, height * rows), layout="constrained")
+        FigureCanvasAgg(figure)
+    return figure, list(figure.subplots(rows, columns, squeeze=False).flat)
+
+
+def png_bytes(figure: Figure) -> bytes:
+    stream = io.BytesIO()
+    figure.savefig(stream, format="png")
+    return stream.getvalue()
+
+
+def pixels(figure: Figure) -> np.ndarray:
+    """The figure as RGBA values in [0, 1], of shape (height, width, 4)."""
+    return imread(io.BytesIO(png_bytes(figure)))
+
+
+def save_figure(figure: Figure, path: PathLike) -> None:
+    """Replace ``path`` atomically, in the format that its suffix names."""
+    suffix = Path(path).suffix.lower().removeprefix(".") or "png"
+    if suffix not in figure.canvas.get_supported_filetypes():
+        raise InputError(f"Cannot save a figure as {path}. End its name in .png, .pdf or .svg.")
+    with atomic_write(path) as stream:
+        figure.savefig(stream, format=suffix, dpi=130)
+
+
+def label_time_axis(axes: Axes, times: np.ndarray) -> None:
+    """Name the axis, and make it logarithmic if the grid is."""
+    axes.set_xlabel("$t$")
+    positive = times[times > 0]
+    if len(positive) > 2 and np.median(positive) < 0.2 * positive[-1]:
+        axes.set_xscale("log", nonpositive="mask")
+    axes.margins(x=0 if len(times) > 1 else None)

@@ -1,0 +1,145 @@
+"""Logging to TensorBoard."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+
+from ..base.errors import InputError
+from ..base.tensors import Numbers
+from ..base.times import as_times
+from ..dynamics import Result
+from ..files.atomic import PathLike
+from .curves import Curves, to_numpy
+from .names import fenced, file_names, tags
+from .steps import time_steps
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+    from torch.utils.tensorboard import SummaryWriter
+
+
+class TensorBoardLogger:
+    """Writes TensorBoard events to a folder. Use it in a `with` block, or `close` it.
+
+    TensorBoard counts whole steps, so a curve's step is a round multiple of its time. The name
+    of its group gives the rule, as in `curves (step = 1000 t)/p_no`.
+
+    Args:
+        folder: The run's folder, which is made if it is missing.
+    """
+
+    def __init__(self, folder: PathLike) -> None:
+        self.folder = Path(folder).expanduser()
+        self._writer: SummaryWriter | None = None
+
+    @property
+    def writer(self) -> SummaryWriter:
+        """The underlying `SummaryWriter`, for anything else that you want to log."""
+        if self._writer is None:
+            from torch.utils.tensorboard import SummaryWriter
+
+            self._writer = SummaryWriter(str(self.folder), max_queue=1000)
+        return self._writer
+
+    def log_result(self, result: Result, *, labels: Sequence[str] | None = None) -> None:
+        """Log P_no, ln P_no, β, each WTD and the expectations against time, and two figures.
+
+        Each member of a batch is a run of its own in a subfolder, so that they share charts.
+
+        Args:
+            result: What `solve` returned.
+            labels: A name for each batch member, in row-major order. Without them, a batch of
+                more than 10 gives its first 10 members and the mean of all.
+        """
+        from .plots import plot_occupations, plot_result
+
+        curves = Curves.of(result)
+        names = curves.member_names(labels)
+        if labels is None and not curves.batch_shape:
+            self._log_members(curves, slice(None))
+        else:
+            for member, name in enumerate(file_names(names)):
+                with TensorBoardLogger(self.folder / name) as run:
+                    run._log_members(curves, slice(member, member + 1))
+            if len(names) < len(curves):
+                with TensorBoardLogger(self.folder / f"mean of {len(curves)}") as run:
+                    run._log_members(curves, slice(None))
+        self.log_figure("figures/overview", plot_result(result, labels=labels))
+        self.log_figure("figures/occupations", plot_occupations(curves))
+
+    def log_curves(
+        self, times: Numbers, curves: Mapping[str, Numbers], *, group: str = "curves"
+    ) -> None:
+        """Log real curves, each of shape (T,), against `times`, of shape (T,)."""
+        steps, rule = time_steps(as_times(times).numpy())
+        columns = [to_numpy(values, name) for name, values in curves.items()]
+        for name, values in zip(curves, columns, strict=True):
+            if values.shape != (len(steps),) or np.iscomplexobj(values):
+                raise InputError(
+                    f"curve {name!r} must be real, with one value for each of the {len(steps)} "
+                    f"times, but it is {values.dtype} of shape {values.shape}."
+                )
+        names = [f"{group} ({rule})/{tag}" for tag in tags(list(curves))]
+        for step, row in zip(steps, np.transpose(columns).tolist(), strict=bool(columns)):
+            self.log_scalars(dict(zip(names, row, strict=True)), step=step)
+        self.writer.flush()
+
+    def log_scalars(self, values: Mapping[str, float], *, step: int) -> None:
+        """Log numbers by their tags at one step, such as an iteration of a fit."""
+        from tensorboard.compat.proto.summary_pb2 import Summary
+
+        # One event for all tags is many times faster than add_scalar for each.
+        entries = [Summary.Value(tag=tag, simple_value=float(x)) for tag, x in values.items()]
+        self.writer._get_file_writer().add_summary(Summary(value=entries), step)
+
+    def log_figure(self, tag: str, figure: Figure, *, step: int = 0) -> None:
+        """Log a matplotlib figure as an image."""
+        from .canvas import pixels
+
+        self.writer.add_image(tag, pixels(figure), step, dataformats="HWC")
+        self.writer.flush()
+
+    def log_settings(self, settings: Mapping[str, Any]) -> None:
+        """Log nested settings as plain text."""
+
+        def plain(value: Any) -> Any:
+            return value.tolist() if hasattr(value, "tolist") else str(value)
+
+        text = json.dumps(dict(settings), indent=2, ensure_ascii=False, default=plain)
+        self.writer.add_text("settings", fenced(text.encode(errors="replace").decode()), 0)
+        self.writer.flush()
+
+    def close(self) -> None:
+        """Write what is pending, and close the event file."""
+        if self._writer is not None:
+            self._writer.close()
+            self._writer = None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def _log_members(self, curves: Curves, members: slice) -> None:
+        """Log the mean of these members."""
+        # TensorBoard sorts groups by name and opens the first ones, so "wtd" stays out of the way.
+        groups = {
+            "curves": {
+                "p_no": curves.p_no,
+                "log_p_no": curves.log_p_no,
+                "click_rate": curves.click_rate,
+                "total_wtd": curves.wtd.sum(-1),
+                "total_occupation": curves.occupations.sum(-1),
+            },
+            "observables": curves.expectations,
+            "wtd": dict(zip(curves.channels, np.moveaxis(curves.wtd, -1, 0), strict=True)),
+        }
+        for group, named in groups.items():
+            means = {name: values[members].mean(0) for name, values in named.items()}
+            self.log_curves(curves.times, means, group=group)

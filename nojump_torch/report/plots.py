@@ -1,0 +1,129 @@
+"""The overview figure of a result."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from ..dynamics import Result
+from ..files.atomic import PathLike
+from .canvas import label_time_axis, panels, save_figure
+from .curves import MOST_MEMBERS, Curves
+from .names import plot_text
+
+_NAMED_CHANNELS = 6
+_FAINT_CURVES = 100
+_FAINT = {"color": "0.7", "linewidth": 0.6, "zorder": 1}
+
+
+def plot_result(
+    result: Result,
+    path: PathLike | None = None,
+    labels: Sequence[str] | None = None,
+    figure: Figure | None = None,
+) -> Figure:
+    """Six panels: P_no, ln P_no, β, the WTDs, the occupations, and their sum or expectations."""
+    curves = Curves.of(result)
+    names = curves.member_names(labels)
+    figure, axes = panels(2, 3, figure)
+    by_member = [
+        (axes[0], curves.p_no, r"$P_\mathrm{no}$"),
+        (axes[1], curves.log_p_no, r"$\ln P_\mathrm{no}$"),
+        (axes[2], curves.click_rate, r"click rate $\beta$"),
+    ]
+    if len(curves) > 1:
+        by_member.append((axes[3], curves.wtd.sum(-1), "WTD, all channels"))
+    else:
+        _draw_channels(axes[3], curves)
+    draw_occupations(axes[4], curves.times, curves.occupations)
+    if curves.expectations:
+        _draw_expectations(axes[5], curves)
+    else:
+        by_member.append((axes[5], curves.occupations.sum(-1), "total occupation"))
+    for panel, values, title in by_member:
+        _draw_members(panel, curves.times, values, names)
+        panel.set_ylabel(title)
+    if len(curves) > 1:
+        _legend(axes[0])
+    for panel in axes:
+        label_time_axis(panel, curves.times)
+    if path is not None:
+        save_figure(figure, path)
+    return figure
+
+
+def plot_occupations(curves: Curves) -> Figure:
+    figure, (axes,) = panels(1, 1)
+    draw_occupations(axes, curves.times, curves.occupations)
+    label_time_axis(axes, curves.times)
+    return figure
+
+
+def draw_occupations(axes: Axes, times: np.ndarray, occupations: np.ndarray) -> None:
+    """A map of the mean of `occupations`, shape (members, T, L), over time and site."""
+    sites = occupations.shape[-1]
+    middles = (times[1:] + times[:-1]) / 2
+    edges = np.concatenate([times[:1], middles, times[-1:]])
+    if edges[0] == edges[-1]:
+        edges[[0, -1]] += -0.5, 0.5
+    mesh = axes.pcolormesh(
+        edges, np.arange(sites + 1) - 0.5, occupations.mean(0).T, vmin=0, rasterized=True
+    )
+    axes.figure.colorbar(mesh, label="occupation" + (", batch mean" * (len(occupations) > 1)))
+    axes.yaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    axes.set_ylabel("site")
+
+
+def _line(axes: Axes, times: np.ndarray, values: np.ndarray, **style: object) -> None:
+    for line in axes.plot(times, values, marker="o" if len(times) < 10 else None, markersize=4):
+        line.set(**style)
+
+
+def _draw_members(axes: Axes, times: np.ndarray, values: np.ndarray, names: list[str]) -> None:
+    if np.ptp(values) < 1e-9 * abs(values).max():  # a constant, whose rounding is not worth a zoom
+        axes.set_ylim(sorted(values.flat[0] * np.array([0.9, 1.1])))
+    if len(names) < len(values):
+        _draw_faint(axes, times, values, f"{min(len(values), _FAINT_CURVES)} of {len(values)}")
+        _line(axes, times, values.mean(0), color="C0", label="mean of all")
+        return
+    shades = colormaps["viridis"](np.linspace(0, 0.95, len(names)))
+    for member, name in enumerate(names):
+        color = f"C{member}" if len(names) <= MOST_MEMBERS else shades[member]
+        # A long sweep names evenly spaced members, and its shades place the others.
+        is_named = member in np.linspace(0, len(names) - 1, MOST_MEMBERS).round()
+        _line(axes, times, values[member], color=color, label=plot_text(name) if is_named else "_")
+
+
+def _draw_faint(axes: Axes, times: np.ndarray, values: np.ndarray, label: str) -> None:
+    _line(axes, times, values[:_FAINT_CURVES].T, **_FAINT)
+    axes.lines[-1].set_label(label)
+
+
+def _draw_channels(axes: Axes, curves: Curves) -> None:
+    wtd = curves.wtd[0].T
+    strongest = np.argsort(-wtd.max(-1), kind="stable")
+    named, others = np.sort(strongest[:_NAMED_CHANNELS]), strongest[_NAMED_CHANNELS:]
+    for channel in named:
+        _line(axes, curves.times, wtd[channel], label=plot_text(curves.channels[channel]))
+    if len(others):
+        _draw_faint(axes, curves.times, wtd[others], f"{len(others)} weaker")
+    axes.set_ylabel("WTD")
+    _legend(axes)
+
+
+def _draw_expectations(axes: Axes, curves: Curves) -> None:
+    for name, values in curves.expectations.items():
+        _line(axes, curves.times, values.mean(0), label=plot_text(name))
+    axes.set_ylabel("expectation" + (", batch mean" * (len(curves) > 1)))
+    _legend(axes)
+
+
+def _legend(axes: Axes) -> None:
+    if axes.lines:
+        legend = axes.legend(fontsize="small", frameon=False)
+        legend.set_in_layout(False)
+        for text in legend.get_texts():
+            text.set_usetex(False)
