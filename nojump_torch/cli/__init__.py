@@ -1,3 +1,5 @@
 """The nojump command and the model file."""
 
-__all__: list[str] = []
+from .model_file import ModelFile, load_model_file
+
+__all__ = ["ModelFile", "load_model_file"]

@@ -1,0 +1,185 @@
+"""From a model file's settings to the library's objects."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .. import quadratic
+from ..base.errors import InputError
+from ..base.memory import require_memory
+from ..base.tensors import as_device, as_tensor, require_square
+from ..base.times import as_times
+from ..quadratic import GaussianState, QuadraticModel, chain, chain_pairing
+from ..quadratic.jumps import Jump
+from .document import Document
+from .schema import JumpTable
+from .sites import select_sites
+from .values import Key, Resolve, Slot, Source, read_value
+
+_PRECISIONS = {"double": torch.float64, "single": torch.float32}
+# The least that any solver needs. `solve` knows better, but only once h and the times exist.
+_BYTES_PER_MATRIX_ENTRY = 256
+_BYTES_PER_SITE_AND_TIME = 64
+
+
+class Builder:
+    """Builds a document's model, state and times. Each of its values goes through ``resolve``.
+
+    What ``resolve`` returns is used as it is, so its batch axes and gradients carry through.
+    """
+
+    def __init__(
+        self,
+        document: Document,
+        resolve: Resolve = read_value,
+        device: str | torch.device = "cpu",
+    ) -> None:
+        self.document, self.settings = document, document.settings
+        self.resolve = resolve
+        self.device = as_device(device)
+
+    def model(self) -> QuadraticModel:
+        table = self.settings.model
+        kind = getattr(quadratic, table.kind)
+        self._require_room()
+        h = self._h()
+        pairing = {} if table.pairing is None else {"pairing": self._pairing(kind.statistics)}
+        jumps = [self._jump(index, jump) for index, jump in enumerate(self.settings.jumps)]
+        with self.document.blame("model"):
+            model = kind(h, jumps, **pairing, dtype=_PRECISIONS[self.settings.solver.precision])
+        return model.to(self.device)
+
+    def state(self, model: QuadraticModel) -> GaussianState:
+        table, L = self.settings.state, self.sites
+        shapes = {"occupations": (L,), "beta": (), "mu": (), "C": (L, L), "S": (L, L)}
+        given = {
+            name: self._value(("state", name), getattr(table, name), shape)
+            for name, shape in shapes.items()
+            if getattr(table, name) is not None
+        }
+        with self.document.blame("state"):
+            match table.implied_kind:
+                case "occupied":
+                    filled = select_sites(table.occupied or [], L)
+                    return model.product_state(np.isin(np.arange(L), filled))
+                case "product":
+                    n = as_tensor(given["occupations"], "occupations")
+                    return model.product_state(n.expand(*n.shape[:-1], L))
+                case "thermal":
+                    return model.thermal_state(**given)
+                case "ground":
+                    return model.ground_state(**given)
+                case "correlations":
+                    return model.state(**given)
+                case "steady":
+                    return model.steady_state()
+            return model.vacuum()
+
+    def times(self) -> Tensor:
+        table = self.settings.times
+        self._require_room()
+        if table.values is not None:
+            shape = () if table.values.axes == 0 else (None,)
+            grid = self._value(("times", "values"), table.values, shape)
+        elif table.points == 1:
+            grid = table.stop
+        else:
+            space: Any = np.geomspace if table.spacing == "log" else np.linspace
+            grid = space(table.start, table.stop, table.points)
+        with self.document.blame("times", "values"):
+            return as_times(grid)
+
+    def solver_options(self) -> dict[str, Any]:
+        """Keyword arguments for ``solve``."""
+        return self.settings.solver.model_dump(exclude={"precision"})
+
+    @cached_property
+    def sites(self) -> int:
+        return self.settings.model.sites or self._given_h.shape[-1]
+
+    @cached_property
+    def _given_h(self) -> Tensor:
+        table = self.settings.model
+        h = as_tensor(self._value(("model", "h"), table.h, (table.sites, table.sites)), "h")
+        with self.document.blame("model", "h"):
+            require_square(h, "h")
+        return h
+
+    @property
+    def _bonds(self) -> int:
+        return self.sites if self.settings.model.periodic else self.sites - 1
+
+    def _value(
+        self,
+        key: Key,
+        value: Source | None,
+        shape: tuple[int | None, ...],
+        sites: Sequence[int] | None = None,
+    ) -> Any:
+        assert value is not None, f"the schema requires {key}"
+        with self.document.blame(*key):
+            return self.resolve(value, Slot(key, shape, self.document.path.parent, sites))
+
+    def _require_room(self) -> None:
+        L, points = self.sites, self.settings.times.points
+        with self.document.blame("model", "sites"):
+            size = _BYTES_PER_MATRIX_ENTRY * L**2
+            require_memory(size, f"{L} sites", "Use fewer sites.", self.device)
+        with self.document.blame("times", "points"):
+            size += _BYTES_PER_SITE_AND_TIME * (L + 1) * points
+            require_memory(size, f"{L} sites at {points} times", "Use fewer points.", self.device)
+
+    def _h(self) -> Tensor:
+        table, L = self.settings.model, self.sites
+        onsite = self._value(("model", "onsite"), table.onsite, (L,))
+        if table.h is not None:
+            with self.document.blame("model", "onsite"):
+                return self._given_h + chain(L, 0.0, onsite).to(self._given_h.device)
+        hopping = self._value(("model", "hopping"), table.hopping, (self._bonds,))
+        with self.document.blame("model"):
+            return chain(L, hopping, onsite, table.periodic)
+
+    def _pairing(self, statistics: Any) -> Any:
+        table, key, L = self.settings.model, ("model", "pairing"), self.sites
+        if table.has_pairing_matrix:
+            return self._value(key, table.pairing, (L, L))
+        amplitude = self._value(key, table.pairing, (self._bonds,))
+        with self.document.blame(*key):
+            return chain_pairing(L, amplitude, table.periodic, statistics=statistics)
+
+    def _jump(self, index: int, table: JumpTable) -> Jump:
+        key: Key = ("jumps", index)
+        vectors = ("u", "v") if table.kind == "mixed" else () if table.modes is None else ("modes",)
+        sites = None
+        if table.sites is not None or not vectors:
+            with self.document.blame(*key, "sites"):
+                sites = select_sites(":" if table.sites is None else table.sites, self.sites)
+                if not sites:
+                    raise InputError("this list is empty. List a site, or remove the jump.")
+        place: dict[str, Any] = {
+            name: self._vectors((*key, name), getattr(table, name), sites) for name in vectors
+        }
+        count = len(sites) if sites else place[vectors[0]].shape[-1]
+        rate, efficiency = (
+            self._value((*key, name), getattr(table, name), (count,), sites)
+            for name in ("rate", "efficiency")
+        )
+        kind = {"loss": quadratic.Loss, "gain": quadratic.Gain, "mixed": quadratic.MixedJump}
+        with self.document.blame(*key):
+            return kind[table.kind](
+                rate, efficiency=efficiency, name=table.name, **(place or {"sites": sites})
+            )
+
+    def _vectors(self, key: Key, value: Source, sites: Sequence[int] | None) -> Tensor:
+        """Shape (..., L, K), from amplitudes on single sites, one vector, or a matrix."""
+        if sites is not None:
+            amplitudes = as_tensor(self._value(key, value, (len(sites),), sites), str(key[-1]))
+            units = torch.eye(self.sites, dtype=torch.float64, device=amplitudes.device)
+            return units[:, list(sites)] * torch.atleast_1d(amplitudes)[..., None, :]
+        if value.axes == 1:
+            return as_tensor(self._value(key, value, (self.sites,)), str(key[-1]))[..., None]
+        return as_tensor(self._value(key, value, (self.sites, None)), str(key[-1]))

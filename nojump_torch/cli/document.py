@@ -1,0 +1,125 @@
+"""Read a model file into checked settings, and point errors at its lines."""
+
+import re
+import tomllib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from pydantic import ValidationError
+
+from ..base.errors import InputError
+from ..files.atomic import PathLike
+from ..files.text import UNKNOWN_CODE_PAGE, error_at, is_undecoded, read_text
+from .schema import FORMAT_VERSION, Settings
+from .section import BadKey
+from .values import Key, key_name
+
+_TOKEN = re.compile(
+    r'(?P<text>"""[\s\S]*?"""|"(?:\\.|[^"\\\n])*"|\'[^\'\n]*\')|#.*'
+    r"|(?<![\w.:])(?<![\w.][+-])(?P<number>(?:\d+\.?\d*|\.\d+)(?:[de][+-]?\d+)?)(?![\w.:-])"
+    r"|\b(?P<boolean>true|false)\b|(?P<space>[^\S\n\t ])",
+    re.IGNORECASE,
+)
+_HEADER = re.compile(r"\s*(\[\[?)\s*([a-z_][\w.]*)\s*\]", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class Document:
+    """A model file whose keys and types have been checked. Its data files are not yet read."""
+
+    path: Path
+    text: str
+    settings: Settings
+
+    def error(self, key: Key, cause: str) -> InputError:
+        return _error(self.path, self.text, key, cause)
+
+    @contextmanager
+    def blame(self, *key: str | int) -> Iterator[None]:
+        """Put this file, and the line of ``key``, in front of any ``InputError``."""
+        try:
+            yield
+        except InputError as error:
+            raise self.error(key, str(error)) from None
+
+
+def read_document(path: PathLike) -> Document:
+    path = Path(path).expanduser()
+    text = re.sub(r"\r\n?", "\n", read_text(path))
+    tables = _parse_toml(path, text)
+    version = tables.get("version")
+    if isinstance(version, int) and version > FORMAT_VERSION:
+        cause = f"this nojump_torch reads model files up to version {FORMAT_VERSION}. Upgrade it."
+        raise _error(path, text, ("version",), cause)
+    try:
+        return Document(path, text, Settings.model_validate(tables))
+    except ValidationError as error:
+        faults = (_error(path, text, *_explain(fault)) for fault in error.errors())
+        raise InputError("\n".join(map(str, faults))) from None
+
+
+def _parse_toml(path: Path, text: str) -> dict[str, Any]:
+    def as_toml(token: re.Match[str]) -> str:
+        """Respell what TOML forbids but only one thing can be meant by: .5, 1., 1D-3, True."""
+        if token["text"] and is_undecoded(token["text"]):
+            line = 1 + text.count("\n", 0, token.start())
+            raise error_at(path, line, f"the text {token['text']} {UNKNOWN_CODE_PAGE}.")
+        if token["number"]:
+            number = re.sub(r"\.(?!\d)", ".0", token["number"].lower().replace("d", "e"))
+            return "0" + number if number.startswith(".") else number
+        return " " if token["space"] else token[0].lower() if token["boolean"] else token[0]
+
+    try:
+        return tomllib.loads(_TOKEN.sub(as_toml, text))
+    except tomllib.TOMLDecodeError as error:
+        cause, _, place = str(error).partition(" (at ")
+        lines = text.rstrip("\n").split("\n")
+        found = re.match(r"line (\d+)", place)
+        line = min(int(found[1]), len(lines)) if found else len(lines)
+        raise error_at(
+            path,
+            line,
+            f"{cause} in `{lines[line - 1].strip():.80}`. A model file is TOML: text goes in "
+            "straight quotes, numbers have a decimal point, and paths use /.",
+        ) from None
+
+
+def _explain(fault: Any) -> tuple[Key, str]:
+    """The key and the cause of one of pydantic's errors."""
+    key, cause = fault["loc"], fault.get("ctx", {}).get("error")
+    if cause is not None:
+        return (*key, cause.key) if isinstance(cause, BadKey) else key, str(cause)
+    if fault["type"] == "missing":
+        return key, f"this {'table' if len(key) == 1 else 'key'} is missing. Add it."
+    if fault["type"] == "model_type":
+        return key, f"it must be one table, under the heading [{key[0]}]."
+    demand = fault["msg"].replace("Input should", "it must")
+    return key, f"{demand}, but it is {fault['input']!r:.60}."
+
+
+def _error(path: Path, text: str, key: Key, cause: str) -> InputError:
+    return error_at(path, _line_of(text, key), f"{key_name(key)}: {cause}" if key else cause)
+
+
+def _line_of(text: str, key: Key) -> int | None:
+    """The line that holds the longest start of ``key``. tomllib keeps no positions."""
+    lines: dict[Key, int] = {}
+    table: Key = ()
+    for number, line in enumerate(text.lower().split("\n"), start=1):
+        if header := _HEADER.match(line):
+            name, *inner = header[2].split(".")
+            earlier = sum(
+                len(seen) == 2 and seen[0] == name and type(seen[1]) is int for seen in lines
+            )
+            index = [earlier] if header[1] == "[[" else [earlier - 1] if earlier else []
+            table = (name, *index, *inner)
+            lines.setdefault((name,), number)
+            lines[table] = number
+        elif assignment := re.match(r"\s*([\w-]+)[\w.]*\s*=", line):
+            lines.setdefault((*table, assignment[1]), number)
+    wanted = tuple(part.lower() if isinstance(part, str) else part for part in key)
+    starts = (wanted[:length] for length in range(len(wanted), 0, -1))
+    return next((lines[start] for start in starts if start in lines), None)

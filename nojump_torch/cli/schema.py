@@ -1,0 +1,158 @@
+"""What a model file may say. Nothing here needs torch."""
+
+from typing import Annotated, Any, Self
+
+from pydantic import BeforeValidator, Field, field_validator, model_validator
+
+from .section import BadKey, Section, one_of
+from .sites import Sites
+from .values import Inline, Value
+
+FORMAT_VERSION = 1
+NUMBER_CONSERVING_KINDS = ("FermionNumberConserving", "BosonNumberConserving")
+PAIRING_KINDS = ("FermionMajorana", "BosonQuadrature")
+# The keys of each kind of state. Without a kind, the first one that takes a given key is meant.
+STATE_KEYS = {
+    "occupied": ("occupied",),
+    "product": ("occupations",),
+    "thermal": ("beta", "mu"),
+    "correlations": ("C", "S"),
+    "ground": ("mu",),
+    "steady": (),
+    "vacuum": (),
+}
+
+
+def _as_names(name: Any) -> Any:
+    if not all(isinstance(part, str) for part in (name if isinstance(name, list) else [name])):
+        raise ValueError(f"it must be text in quotes, or a list of it, but it is {name!r}.")
+    return name
+
+
+class ModelTable(Section):
+    kind: Annotated[str, one_of(NUMBER_CONSERVING_KINDS + PAIRING_KINDS)]
+    sites: int | None = Field(None, ge=1)
+    hopping: Value = Inline(entries=1.0)
+    onsite: Value = Inline(entries=0.0)
+    periodic: bool = False
+    h: Value | None = None
+    pairing: Value | None = None
+
+    @model_validator(mode="after")
+    def _is_consistent(self) -> Self:
+        if self.h is None:
+            self.require("sites", because="unless h is given")
+        else:
+            self.forbid("hopping", because="with h")
+        if self.periodic and self.h is not None and (not self.pairing or self.has_pairing_matrix):
+            self.forbid("periodic", because="with h")
+        if self.kind not in PAIRING_KINDS and self.pairing is not None:
+            raise BadKey("pairing", f"{self.kind} has none. Use {' or '.join(PAIRING_KINDS)}.")
+        return self
+
+    @property
+    def has_pairing_matrix(self) -> bool:
+        """Whether ``pairing`` is the matrix G, and not an amplitude on each bond."""
+        axes = self.pairing.axes if self.pairing else 0
+        return self.h is not None if axes is None else axes >= 2
+
+
+class JumpTable(Section):
+    kind: Annotated[str, one_of(["loss", "gain", "mixed"])]
+    rate: Value
+    efficiency: Value = Inline(entries=1.0)
+    sites: Sites | None = None
+    modes: Value | None = None
+    u: Value | None = None
+    v: Value | None = None
+    name: Annotated[str | list[str], BeforeValidator(_as_names)] | None = None
+
+    @model_validator(mode="after")
+    def _is_consistent(self) -> Self:
+        if self.kind == "mixed":
+            self.require("u", "v", because="by a mixed jump")
+            self.forbid("modes", because="with u and v")
+        else:
+            self.forbid("u", "v", because=f"with kind = {self.kind!r}")
+        if self.modes is not None:
+            self.forbid("sites", because="with modes")
+        return self
+
+
+class StateTable(Section):
+    kind: Annotated[str, one_of(STATE_KEYS)] | None = None
+    occupied: Sites | None = None
+    occupations: Value | None = None
+    beta: Value | None = None
+    mu: Value | None = None
+    C: Value | None = None
+    S: Value | None = None
+
+    @model_validator(mode="after")
+    def _is_consistent(self) -> Self:
+        own = STATE_KEYS[self.implied_kind]
+        needed = (key for key in own if key not in ("mu", "S"))
+        self.require(*needed, because=f"by a state of kind {self.implied_kind!r}")
+        others = sorted(self.model_fields_set - {"kind", *own})
+        self.forbid(*others, because=f"with a state of kind {self.implied_kind!r}")
+        return self
+
+    @property
+    def implied_kind(self) -> str:
+        for kind, keys in STATE_KEYS.items():
+            if self.kind == kind or (not self.kind and self.model_fields_set.intersection(keys)):
+                return kind
+        raise ValueError('this table is empty. Add occupied = [0] or kind = "vacuum", say.')
+
+
+class TimesTable(Section):
+    start: float = Field(0.0, ge=0)
+    stop: float | None = Field(None, ge=0)
+    points: int = Field(101, ge=1)
+    spacing: Annotated[str, one_of(["linear", "log"])] = "linear"
+    values: Value | None = None
+
+    @model_validator(mode="after")
+    def _is_consistent(self) -> Self:
+        if self.values is not None:
+            self.forbid("start", "stop", "points", "spacing", because="with values")
+            return self
+        self.require("stop", because="unless values are given")
+        if self.stop is not None and self.stop < self.start:
+            raise BadKey("stop", f"it must not be before start = {self.start:g}.")
+        if self.spacing == "log" and self.start == 0:
+            raise BadKey("start", "logarithmic times need a start above 0. Set one.")
+        return self
+
+
+class SolverTable(Section):
+    method: str = "auto"
+    rtol: float | None = Field(None, gt=0)
+    atol: float | None = Field(None, gt=0)
+    save_states: bool = False
+    precision: Annotated[str, one_of(["double", "single"])] = "double"
+
+
+class Settings(Section):
+    """The whole file."""
+
+    version: int = Field(FORMAT_VERSION, ge=1)
+    model: ModelTable
+    jumps: list[JumpTable] = Field(min_length=1)
+    state: StateTable
+    times: TimesTable
+    solver: SolverTable = SolverTable()
+
+    @field_validator("jumps", mode="before")
+    @classmethod
+    def _one_table_is_a_list_of_one(cls, jumps: object) -> object:
+        return [jumps] if isinstance(jumps, dict) else jumps
+
+    def resolved(self) -> dict[str, Any]:
+        """The settings for JSON, with each default that applies filled in."""
+        unused: dict[str, Any] = {}
+        if self.model.h is not None:
+            unused["model"] = {"hopping"}
+        if self.times.values is not None:
+            unused["times"] = {"start", "points", "spacing"}
+        return self.model_dump(mode="json", exclude_none=True, exclude=unused)

@@ -1,0 +1,159 @@
+"""The one type of every numerical parameter in a model file, and how it becomes an array.
+
+A new way to give a value is a subclass of ``Source``, listed in ``SOURCES``.
+"""
+
+import cmath
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import PlainValidator, SerializeAsAny, model_serializer
+
+from ..base.errors import InputError
+from ..files import read_matrix, read_profile
+from ..files.numbers import parse_number
+from ..files.text import suggestion
+from .section import BadKey, Section
+
+Key = tuple[str | int, ...]
+
+
+def key_name(key: Key) -> str:
+    """For example ``jumps[1].rate``."""
+    return "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in key)[1:]
+
+
+@dataclass(frozen=True)
+class Slot:
+    """The place that a value fills.
+
+    Attributes:
+        key: Its path in the file, such as ``("jumps", 1, "rate")``.
+        shape: ``()``, ``(K,)`` or ``(rows, columns)``, without batch axes. A size is None
+            where the value itself decides it. One number may stand for all of a ``(K,)``.
+        folder: What paths are relative to.
+        sites: For a ``(K,)`` whose entries belong to chosen sites, those sites.
+    """
+
+    key: Key
+    shape: tuple[int | None, ...]
+    folder: Path
+    sites: Sequence[int] | None = None
+
+    @property
+    def name(self) -> str:
+        return key_name(self.key)
+
+    def check(self, values: np.ndarray) -> np.ndarray:
+        """Return ``values`` if they have this shape: a model file has no batch axes."""
+        is_shared = values.ndim == 0 and len(self.shape) == 1 and self.shape[0] is not None
+        fits = values.ndim == len(self.shape) and all(
+            wanted in (None, size) for wanted, size in zip(self.shape, values.shape, strict=True)
+        )
+        if not (fits or is_shared):
+            either = "one number or " if len(self.shape) == 1 and self.shape[0] else ""
+            raise InputError(
+                f"it must be {either}{_describe(self.shape)}, but it is {_describe(values.shape)}."
+            )
+        return values
+
+
+class Source(Section):
+    """Where a value comes from."""
+
+    @property
+    def axes(self) -> int | None:
+        """How many axes the value has, if that shows without reading it."""
+        return None
+
+    def read(self, slot: Slot) -> np.ndarray:
+        """The fixed value. A source without one leaves this to a ``Resolve`` of its own."""
+        raise InputError("a fixed value is needed here. Give a number, a list or a file.")
+
+
+class Inline(Source):
+    """A number, or lists of them. A complex number is written as text."""
+
+    entries: Any
+
+    @model_serializer
+    def _as_written(self) -> Any:
+        return self.entries
+
+    @property
+    def axes(self) -> int:
+        return _as_array(self.entries).ndim
+
+    def read(self, slot: Slot) -> np.ndarray:
+        return slot.check(_as_array(self.entries))
+
+
+class FromFile(Source):
+    """A profile or a matrix in a table or a ``.npy`` file."""
+
+    file: str
+    column: str | None = None
+
+    def read(self, slot: Slot) -> np.ndarray:
+        path = slot.folder / Path(self.file.replace("\\", "/")).expanduser()
+        if len(slot.shape) == 2:
+            if self.column is not None:
+                raise InputError("a matrix takes the whole table. Remove the key 'column'.")
+            return slot.check(read_matrix(path))
+        size = slot.shape[0] if slot.shape else 1
+        sites = slot.sites or (None if size is None else range(size))
+        values = read_profile(path, column=self.column, sites=sites)
+        return values if slot.shape else values[0]
+
+
+# Each kind of inline table, by the key that marks it.
+SOURCES: dict[str, type[Source]] = {"file": FromFile}
+
+
+def _parse_value(written: Any) -> Source:
+    if not isinstance(written, dict):
+        _as_array(written)
+        return Inline(entries=written)
+    for key in written:
+        if key.lower() in SOURCES:
+            return SOURCES[key.lower()].model_validate(written)
+    key = next(iter(written), "")
+    raise BadKey(key, f"this is not a way to give a value. {suggestion(key, SOURCES)}")
+
+
+Value = SerializeAsAny[Annotated[Source, PlainValidator(_parse_value)]]
+
+# Turns a value into whatever the library takes in its place: an array or a tensor, which may
+# have leading batch axes and may require grad.
+Resolve = Callable[[Source, Slot], Any]
+
+
+def read_value(value: Source, slot: Slot) -> np.ndarray:
+    """The ``Resolve`` of a plain run, and the one to fall back on."""
+    return value.read(slot)
+
+
+def _as_array(entries: Any) -> np.ndarray:
+    if isinstance(entries, list):
+        rows = [_as_array(entry) for entry in entries]
+        if len({row.shape for row in rows}) != 1:
+            raise ValueError("a list must not be empty, and its rows must be equally long.")
+        return np.stack(rows)
+    number = None if "," in str(entries) else parse_number(str(entries))
+    if number is None:
+        raise ValueError(
+            f'{entries!r} is not a number. Write 0.25, "1+2j", a list, or {{ file = "name.csv" }}.'
+        )
+    if not cmath.isfinite(number):
+        raise ValueError(f"it must be finite, but it holds {entries}.")
+    return np.array(number if number.imag else number.real)
+
+
+def _describe(shape: Sequence[int | None]) -> str:
+    sizes = ["n" if size is None else str(size) for size in shape]
+    if len(sizes) > 1:
+        return f"a {' × '.join(sizes)} matrix"
+    return f"a list of {sizes[0]} numbers" if sizes else "one number"
