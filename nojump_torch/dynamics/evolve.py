@@ -1,11 +1,18 @@
 """`solve`: the evolution of any model, given that no detector clicks."""
 
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
+
+import torch
 
 from ..base.tensors import Numbers
 from ..base.times import as_times
+from ..fewlevel.model import LindbladModel
 from ..model import Model
+from ..quadratic.model import QuadraticModel
 from .conclusion import conclude
+from .expectations import checked_observables, expectation
 from .result import Result
 from .solvers import choose_solver
 
@@ -21,6 +28,8 @@ def solve(
     atol: float | None = None,
     breakpoints: Numbers = (),
     save_states: bool = False,
+    observables: Mapping[str, Any] | Sequence[Any] | None = None,
+    conditional: bool = True,
     progress: bool | None = None,
 ) -> Result:
     """P_no(t), the waiting-time distributions and the conditional state.
@@ -38,6 +47,10 @@ def solve(
         atol: Its absolute tolerance: rtol / 10.
         breakpoints: Times at which a coefficient jumps, or a short pulse begins and ends.
         save_states: Whether to keep the conditional state at every time.
+        observables: A `LindbladModel`'s operators (..., D, D), by name. Their conditional
+            expectation values go to `Result.expectations`; those of Hermitian ones are real.
+        conditional: If False, the detectors are ignored: the state follows the full master
+            equation (for a quadratic model, the Lyapunov equation), and P_no is 1.
         progress: Whether to show a bar. By default one appears on a terminal after two seconds.
 
     Warns:
@@ -54,5 +67,21 @@ def solve(
         breakpoints=breakpoints,
         progress=progress,
     )
-    evolution = model._evolve(state, grid.tolist(), integrate, save_states)
-    return conclude(model, grid, evolution, method)
+    operators = checked_observables(model, observables)
+    model = model if conditional else _without_detectors(model)
+    evolution = model._evolve(state, grid.tolist(), integrate, save_states or bool(operators))
+    result = conclude(model, grid, evolution, method)
+    if not operators:
+        return result
+    values = {name: expectation(operator, result.states) for name, operator in operators.items()}
+    return replace(result, expectations=values, states=result.states if save_states else None)
+
+
+def _without_detectors(model: Model) -> Model:
+    """The model with efficiencies of 0, which keep their batch axes."""
+    if isinstance(model, LindbladModel):
+        return model._with(efficiencies=torch.zeros_like(model._efficiencies.initial()))
+    assert isinstance(model, QuadraticModel)
+    return model._with(
+        jump._with(efficiency=torch.zeros_like(jump._efficiency.initial())) for jump in model._jumps
+    )

@@ -1,3 +1,5 @@
 """Any few-level system, as dense matrices."""
 
-__all__: list[str] = []
+from .model import LindbladModel
+
+__all__ = ["LindbladModel"]

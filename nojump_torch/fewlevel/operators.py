@@ -1,0 +1,111 @@
+"""Reading operators and states, given as arrays or as QuTiP objects."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ..base.coefficient import Check, Coefficient
+from ..base.errors import InputError
+from ..base.tensors import (
+    as_complex,
+    as_tensor,
+    cast,
+    require,
+    require_finite,
+    require_square,
+    require_symmetry,
+    rounding_tolerance,
+)
+from ..riccati.linalg import trace
+
+MAX_LEVELS = 256
+USE_QUADRATIC = (
+    "For a chain with a quadratic H and linear jumps, use FermionNumberConserving, "
+    "FermionMajorana, BosonNumberConserving or BosonQuadrature, whose cost is polynomial."
+)
+
+
+def is_qutip(value: Any) -> bool:
+    return hasattr(value, "issuper")
+
+
+def as_operator(value: Any, name: str) -> Tensor:
+    """A dense tensor, unless that would be too large."""
+    if getattr(value, "issuper", False):
+        raise InputError(f"{name} is a superoperator. Give H and each jump operator separately.")
+    if isinstance(value, list | tuple) and any(map(is_qutip, value)):
+        if not all(hasattr(item, "full") for item in value):
+            raise InputError(f"{name} is in QuTiP's list format. Wrap it in qutip.QobjEvo.")
+        return torch.stack([as_operator(item, name) for item in value])
+    _require_few_levels(getattr(value, "shape", ()), name)
+    tensor = as_tensor(value.full() if hasattr(value, "full") else value, name)
+    _require_few_levels(tensor.shape, name)
+    return tensor
+
+
+def _require_few_levels(shape: tuple[int, ...], name: str) -> None:
+    if (levels := max(shape[-2:], default=0)) > MAX_LEVELS:
+        raise InputError(
+            f"{name} has {levels} levels, but LindbladModel takes at most {MAX_LEVELS}. "
+            + USE_QUADRATIC
+        )
+
+
+class _DenseFunction:
+    """A function or a QobjEvo, whose values may be QuTiP objects."""
+
+    def __init__(self, function: Callable[..., Any], name: str) -> None:
+        self.function, self.name = function, name
+
+    def __call__(self, *time: Tensor) -> Tensor:
+        value = self.function(*(map(float, time) if is_qutip(self.function) else time))
+        return as_operator(value, self.name)
+
+
+def operator_coefficient(value: Any, name: str, check: Check) -> Coefficient:
+    if isinstance(value, nn.Module):
+        return Coefficient(value, name, check)
+    if hasattr(value, "full") or not callable(value):  # a Qobj is callable too
+        return Coefficient(as_operator(value, name), name, check)
+    coefficient = Coefficient(value, name, check)
+    coefficient.source = _DenseFunction(value, name)
+    return coefficient
+
+
+def check_operator(operator: Tensor, name: str, size: int | None = None) -> None:
+    _require_few_levels(operator.shape, name)
+    require_square(operator, name, size)
+
+
+def check_hamiltonian(H: Tensor, name: str) -> None:
+    check_operator(H, name)
+    require_symmetry(H, H.mH, name, "Hermitian", "Describe decay with jump_ops, not within H.")
+
+
+def density_matrix(state: Any, levels: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """The checked, complex density matrices (..., D, D) of kets or density matrices."""
+    given = as_operator(state, "state")
+    require_finite(given, "state")
+    tolerance = rounding_tolerance(given)
+    rho = given[:, None] if given.ndim == 1 else given
+    if rho.shape[-2:] not in ((levels, 1), (levels, levels)):
+        raise InputError(
+            f"state must be a ket of shape ({levels},), kets of shape (..., {levels}, 1) or "
+            f"density matrices of shape (..., {levels}, {levels}), but its shape is "
+            f"{tuple(given.shape)}."
+        )
+    if rho.shape[-1] == 1:
+        rho = cast(rho, dtype, device)
+        rho, tolerance = rho @ rho.mH, max(tolerance, rounding_tolerance(rho))
+    else:
+        remedy = "A batch of kets has the shape (..., D, 1)."
+        require_symmetry(rho, rho.mH, "state", "Hermitian", remedy)
+        lowest = torch.linalg.eigvalsh(rho.detach())[..., 0]
+        require(lowest >= -tolerance, lowest, "The lowest eigenvalue of state", "not be negative")
+        rho = cast((rho + rho.mH) / 2, dtype, device)
+    weight = trace(rho).real
+    normalised = (weight - 1).abs() <= tolerance**0.5
+    require(normalised, weight, "The total probability of state", "be 1", "Normalise it.")
+    return as_complex(rho / weight[..., None, None])
