@@ -163,7 +163,7 @@ class Builder:
         place: dict[str, Any] = {
             name: self._vectors((*key, name), getattr(table, name), sites) for name in vectors
         }
-        count = len(sites) if sites else place[vectors[0]].shape[-1]
+        count = len(sites) if sites else next(iter(place.values())).shape[-1]
         rate, efficiency = (
             self._value((*key, name), getattr(table, name), (count,), sites)
             for name in ("rate", "efficiency")

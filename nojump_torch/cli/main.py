@@ -6,9 +6,12 @@ Each subcommand is a module with a one-line docstring, ``add_arguments(parser)``
 
 import argparse
 import io
+import re
 import sys
+import threading
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 from .. import __version__
 from ..base.errors import InputError
@@ -16,6 +19,7 @@ from . import init, run
 
 COMMANDS = {"init": init, "run": run}
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
+_NO_MEMORY = re.compile("out of memory|can't allocate memory")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -24,8 +28,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")  # a name may not fit the locale
     arguments = _parser().parse_args(argv)
     try:
-        with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: _tell(f"warning: {message}")
+        with _plain_messages():
             COMMANDS[arguments.command].execute(arguments)
     except InputError as error:
         _tell(f"error: {error}")
@@ -35,13 +38,35 @@ def main(argv: Sequence[str] | None = None) -> int:
             f"error: {error.filename}: {error.strerror}." if error.filename else f"error: {error}"
         )
         return FAILED
-    except MemoryError:
+    except (MemoryError, RuntimeError) as error:
+        # torch reports a failed allocation as a RuntimeError, on the CPU without a subclass.
+        if isinstance(error, RuntimeError) and not _NO_MEMORY.search(str(error)):
+            raise
         _tell("error: out of memory. Use fewer sites or times.")
         return FAILED
     except KeyboardInterrupt:
         _tell("interrupted.")
         return INTERRUPTED
     return 0
+
+
+@contextmanager
+def _plain_messages() -> Iterator[None]:
+    """Show warnings without their source line, and a full disk without a thread's traceback."""
+    usual_hook = threading.excepthook
+
+    def hook(failure: threading.ExceptHookArgs) -> None:
+        # TensorBoard's writing thread hands its error on to the main thread, which reports it.
+        if not issubclass(failure.exc_type, OSError):
+            usual_hook(failure)
+
+    threading.excepthook = hook
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: _tell(f"warning: {message}")
+            yield
+    finally:
+        threading.excepthook = usual_hook
 
 
 def _parser() -> argparse.ArgumentParser:

@@ -31,7 +31,7 @@ def _as_names(name: Any) -> Any:
 
 class ModelTable(Section):
     kind: Annotated[str, one_of(NUMBER_CONSERVING_KINDS + PAIRING_KINDS)]
-    sites: int | None = Field(None, ge=1)
+    sites: int | None = Field(default=None, ge=1)
     hopping: Value = Inline(entries=1.0)
     onsite: Value = Inline(entries=0.0)
     periodic: bool = False
@@ -107,7 +107,7 @@ class StateTable(Section):
 
 class TimesTable(Section):
     start: float = Field(0.0, ge=0)
-    stop: float | None = Field(None, ge=0)
+    stop: float | None = Field(default=None, ge=0)
     points: int = Field(101, ge=1)
     spacing: Annotated[str, one_of(["linear", "log"])] = "linear"
     values: Value | None = None
@@ -127,8 +127,8 @@ class TimesTable(Section):
 
 class SolverTable(Section):
     method: str = "auto"
-    rtol: float | None = Field(None, gt=0)
-    atol: float | None = Field(None, gt=0)
+    rtol: float | None = Field(default=None, gt=0)
+    atol: float | None = Field(default=None, gt=0)
     save_states: bool = False
     precision: Annotated[str, one_of(["double", "single"])] = "double"
 

@@ -7,6 +7,7 @@ _PRECISION_MARK = re.compile(r"`+[\d.]*")
 _EXPONENT = re.compile(r"(?<=[\d.])(?:[dD]|\*\^|\s*[*×]\s*10\^)(?=[+-]?\d)")
 _PLAIN = r"(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?"
 _REAL = re.compile(rf"[+-]?(?:{_PLAIN}|inf|infinity|nan)", re.IGNORECASE | re.ASCII)
+_NUMPY_COMPLEX = re.compile(rf"\([+-]?{_PLAIN}[+-]{_PLAIN}j\)", re.ASCII)
 _TERM = re.compile(
     rf"\s*(?P<sign>\+-|[+-]?)\s*(?P<open>\()?(?P<size>{_PLAIN}|inf|nan)?"
     r"(?P<unit>\s*(?(size)\*?)\s*(?:im|[ij]))?(?(open)\))(?:/(?P<divisor>[1-9]\d*))?",
@@ -21,6 +22,8 @@ def parse_number(text: str) -> float | complex | None:
     """The number that ``text`` spells, or None. A comma between digits is a decimal mark."""
     if _REAL.fullmatch(text):
         return float(text)
+    if _NUMPY_COMPLEX.fullmatch(text):  # a shortcut, as large matrices come in this spelling
+        return complex(text)
     text = _EXPONENT.sub("e", _PRECISION_MARK.sub("", text.translate(_TYPOGRAPHY).strip()))
     if pair := _PAIR.fullmatch(text):
         real, imaginary = (part.strip() for part in pair.groups())

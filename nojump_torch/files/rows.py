@@ -15,6 +15,7 @@ SPACES = " "
 # In order of preference, where several fit equally well.
 DELIMITERS = (";", "\t", ",", SPACES, "|")
 SAMPLED_LINES = 100
+_SAMPLED_CHARACTERS = 1000
 
 _LINE = re.compile(r"[^\r\n]*(?:\r\n|\r|\n)|[^\r\n]+")
 _COMMENT = re.compile(r'\s*(?:"(?=# ))?(?:#+|%+|!|//|```)')
@@ -94,7 +95,9 @@ def split_line(line: str, delimiter: str) -> list[str]:
 
 def best_delimiter(lines: Sequence[tuple[int, str]], candidates: Sequence[str]) -> str:
     """The delimiter that gives the most numbers, and the fewest broken ones."""
-    sample = [line for _, line in lines[-SAMPLED_LINES:] if not is_comment(line)]
+    sample = [
+        line[:_SAMPLED_CHARACTERS] for _, line in lines[-SAMPLED_LINES:] if not is_comment(line)
+    ]
 
     def score(delimiter: str) -> int:
         rows = [split_line(line, delimiter) for line in sample]
@@ -108,7 +111,8 @@ def best_delimiter(lines: Sequence[tuple[int, str]], candidates: Sequence[str]) 
 
 def _split(line: str, delimiter: str, following: Iterable[str]) -> list[str]:
     if '"' not in line:
-        line = _COMMENT_AFTER_NUMBER.sub(r"\1", line)
+        if "#" in line or "%" in line:
+            line = _COMMENT_AFTER_NUMBER.sub(r"\1", line)
         line = _FORTRAN_COMPLEX.sub(lambda pair: f"{pair[1]}+{pair[2].lstrip('+')}j", line)
         if delimiter == SPACES:
             return _SPACED_COMPLEX.sub(r"\1\2\3", line).split()

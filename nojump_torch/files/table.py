@@ -185,6 +185,7 @@ def read_table(path: PathLike, *, required: Sequence[Name] = ()) -> Table:
             cause = "MATLAB rounded these numbers for display. Save them with writematrix."
             raise error_at(path, number, cause)
 
+    header: Row | None
     if required:
         delimiter, header, rows = _find_header(path, lines, candidates, required)
     else:

@@ -22,6 +22,11 @@ def to_numpy(values: Numbers, name: str = "values") -> np.ndarray:
     return cast(as_tensor(values, name).detach().cpu(), torch.float64).numpy(force=True)
 
 
+def spread(count: int, most: int) -> np.ndarray:
+    """Up to ``most`` evenly spread indices below ``count``, with the first and the last."""
+    return np.linspace(0, count - 1, min(count, most)).round().astype(int)
+
+
 @dataclass(frozen=True)
 class Curves:
     """Every array has the shape (members, T[, ·]); a result without a batch has one member."""
@@ -44,7 +49,7 @@ class Curves:
         def flat(values: torch.Tensor) -> np.ndarray:
             return to_numpy(values).reshape(batch.numel(), *values.shape[len(batch) :])
 
-        expectations = {}
+        expectations: dict[str, np.ndarray] = {}
         for name, values in result.expectations.items():
             parts = flat(values)
             if abs(parts.imag).max() > 1e-10 * abs(parts).max():

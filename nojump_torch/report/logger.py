@@ -14,13 +14,16 @@ from ..base.tensors import Numbers
 from ..base.times import as_times
 from ..dynamics import Result
 from ..files.atomic import PathLike
-from .curves import Curves, to_numpy
+from .curves import Curves, spread, to_numpy
 from .names import fenced, file_names, tags
 from .steps import time_steps
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from torch.utils.tensorboard import SummaryWriter
+
+# TensorBoard itself shows 1000 points of a curve, unless it is told otherwise.
+_MOST_POINTS = 10_000
 
 
 class TensorBoardLogger:
@@ -85,8 +88,9 @@ class TensorBoardLogger:
                     f"times, but it is {values.dtype} of shape {values.shape}."
                 )
         names = [f"{group} ({rule})/{tag}" for tag in tags(list(curves))]
-        for step, row in zip(steps, np.transpose(columns).tolist(), strict=bool(columns)):
-            self.log_scalars(dict(zip(names, row, strict=True)), step=step)
+        for at in spread(len(steps), _MOST_POINTS) if columns else ():
+            row = {name: values[at] for name, values in zip(names, columns, strict=True)}
+            self.log_scalars(row, step=steps[at])
         self.writer.flush()
 
     def log_scalars(self, values: Mapping[str, float], *, step: int) -> None:

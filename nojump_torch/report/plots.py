@@ -11,11 +11,12 @@ from matplotlib.ticker import MaxNLocator
 from ..dynamics import Result
 from ..files.atomic import PathLike
 from .canvas import label_time_axis, panels, save_figure
-from .curves import MOST_MEMBERS, Curves
+from .curves import MOST_MEMBERS, Curves, spread
 from .names import plot_text
 
 _NAMED_CHANNELS = 6
 _FAINT_CURVES = 100
+_MAP_COLUMNS = 1000
 _FAINT = {"color": "0.7", "linewidth": 0.6, "zorder": 1}
 
 
@@ -64,13 +65,15 @@ def plot_occupations(curves: Curves) -> Figure:
 
 def draw_occupations(axes: Axes, times: np.ndarray, occupations: np.ndarray) -> None:
     """A map of the mean of `occupations`, shape (members, T, L), over time and site."""
-    sites = occupations.shape[-1]
+    shown = spread(len(times), _MAP_COLUMNS)
+    times, mean = times[shown], occupations[:, shown].mean(0)
     middles = (times[1:] + times[:-1]) / 2
     edges = np.concatenate([times[:1], middles, times[-1:]])
     if edges[0] == edges[-1]:
         edges[[0, -1]] += -0.5, 0.5
+    rows = np.arange(mean.shape[-1] + 1) - 0.5
     mesh = axes.pcolormesh(
-        edges, np.arange(sites + 1) - 0.5, occupations.mean(0).T, vmin=0, rasterized=True
+        edges, rows, mean.T, vmin=0, vmax=None if mean.any() else 1, rasterized=True
     )
     axes.figure.colorbar(mesh, label="occupation" + (", batch mean" * (len(occupations) > 1)))
     axes.yaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
@@ -84,7 +87,7 @@ def _line(axes: Axes, times: np.ndarray, values: np.ndarray, **style: object) ->
 
 def _draw_members(axes: Axes, times: np.ndarray, values: np.ndarray, names: list[str]) -> None:
     if np.ptp(values) < 1e-9 * abs(values).max():  # a constant, whose rounding is not worth a zoom
-        axes.set_ylim(sorted(values.flat[0] * np.array([0.9, 1.1])))
+        axes.set_ylim(*sorted(values.flat[0] * np.array([0.9, 1.1])))
     if len(names) < len(values):
         _draw_faint(axes, times, values, f"{min(len(values), _FAINT_CURVES)} of {len(values)}")
         _line(axes, times, values.mean(0), color="C0", label="mean of all")
@@ -93,7 +96,7 @@ def _draw_members(axes: Axes, times: np.ndarray, values: np.ndarray, names: list
     for member, name in enumerate(names):
         color = f"C{member}" if len(names) <= MOST_MEMBERS else shades[member]
         # A long sweep names evenly spaced members, and its shades place the others.
-        is_named = member in np.linspace(0, len(names) - 1, MOST_MEMBERS).round()
+        is_named = member in spread(len(names), MOST_MEMBERS)
         _line(axes, times, values[member], color=color, label=plot_text(name) if is_named else "_")
 
 

@@ -49,6 +49,7 @@ def test_run_writes_everything(out):
     [
         (KeyboardInterrupt(), 130, "interrupted"),
         (OSError(errno.ENOSPC, "No space left on device"), 1, "No space left"),
+        (RuntimeError("CUDA out of memory. Tried to allocate"), 1, "Use fewer sites"),
     ],
 )
 def test_a_late_failure_leaves_earlier_output_whole(
@@ -61,6 +62,23 @@ def test_a_late_failure_leaves_earlier_output_whole(
     monkeypatch.setattr(nj.TensorBoardLogger, "log_result", fail)
     assert main(["run", DIMER, "--out", str(out)]) == status
     assert message in capsys.readouterr().err
+    assert contents(out) == earlier
+
+
+def test_a_real_write_failure_in_the_event_file_is_one_line(out):
+    resource = pytest.importorskip("resource")
+    earlier = contents(out)
+    second_largest, largest = sorted(map(len, earlier.values()))[-2:]
+    limit = (second_largest + largest) // 2
+    done = subprocess.run(
+        [sys.executable, "-m", "nojump_torch", "run", MODELS / "chain.toml", "--out", out],
+        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (limit, limit)),
+        capture_output=True,
+        text=True,
+        timeout=300,
+    )
+    assert (done.returncode, len(done.stderr.splitlines())) == (1, 1)
+    assert "too large" in done.stderr
     assert contents(out) == earlier
 
 

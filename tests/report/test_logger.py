@@ -65,6 +65,15 @@ def test_steps_resolve_any_grid(times):
     np.testing.assert_allclose(np.divide(steps, float(rule.split()[2])), times, rtol=0.01)
 
 
+def test_a_very_long_curve_is_thinned_between_its_ends(tmp_path):
+    times = np.arange(20_001)
+    with nj.TensorBoardLogger(tmp_path) as logger:
+        logger.log_curves(times, {"line": 2 * times})
+    found, values = curves(tmp_path)["curves", "line"]
+    assert (len(found), found[0], found[-1]) == (10_000, 0, 20_000)
+    assert values == [2 * t for t in found]
+
+
 def test_a_large_batch_gives_its_first_members_and_its_mean(tmp_path, solved):
     result = solved(batch=(2, 6))
     with nj.TensorBoardLogger(tmp_path) as logger:
