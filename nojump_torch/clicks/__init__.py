@@ -1,3 +1,7 @@
 """Detector clicks: records, sampling and likelihood."""
 
-__all__: list[str] = []
+from .likelihood import log_likelihood
+from .records import ClickRecords
+from .sampling import sample_clicks
+
+__all__ = ["ClickRecords", "log_likelihood", "sample_clicks"]

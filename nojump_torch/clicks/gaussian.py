@@ -1,0 +1,201 @@
+"""Following the clicks of a quadratic model."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..base.tensors import with_value
+from ..quadratic.model import QuadraticModel
+from ..quadratic.states import GaussianState
+from ..quadratic.terms import join_channels
+from ..riccati.dense import DenseFlow
+from ..riccati.equation import Equation, Frame
+from ..riccati.problem import _detached
+from ..riccati.stepper import Stepper, of_members
+from ..riccati.structure import Structure
+from .border import border, relative_change, widen, widen_equation
+from .kicks import Kicks, kicks
+from .monitor import CAREFUL_STEPS, Carry, Monitor, Route, Watch
+
+
+@dataclass(frozen=True, kw_only=True)
+class _GaussianMonitor(Monitor):
+    flow: DenseFlow
+
+    def intensities(self, state: Tensor, members: Tensor) -> Tensor:
+        left, right, offset, _ = (of_members(part, members) for part in self.detectors)
+        count, n, m = right.shape[-3:]
+        # One product for all channels.
+        moved = state[:, :n, :n] @ right.transpose(1, 2).flatten(2)
+        w = moved.unflatten(-1, (count, m)).transpose(1, 2) + offset
+        return (left.conj() * w).real.sum((-2, -1))
+
+
+@dataclass(frozen=True, kw_only=True)
+class _FermionMonitor(_GaussianMonitor):
+    symmetry: int
+    """X† = symmetry · X."""
+
+    def click(self, carry: Carry, detector: tuple[Tensor, ...]) -> tuple[Carry, Tensor]:
+        kick = Kicks(*detector)
+        w, intensity = kick.factor(carry[0])
+        return (torch.baddbmm(carry[0], w @ kick.form, w.mH / intensity[:, None, None]),), intensity
+
+    def restore(self, state: Tensor, *tracked: Tensor) -> Tensor:
+        # Clicks would not keep an error of the wrong symmetry from growing.
+        return torch.add(state, state.mH, alpha=self.symmetry) / 2
+
+
+@dataclass(frozen=True, kw_only=True)
+class _PinnedMonitor(_FermionMonitor):
+    """Holds the states on a structure, and tracks the most that each one's rank can be.
+
+    Derivatives are held on it too, unless they `escape`.
+    """
+
+    structure: Structure
+    ranks: Tensor
+    escape: bool
+
+    def begin(self, members: Tensor) -> Carry:
+        return (*super().begin(members), self.ranks[members % len(self.ranks)])
+
+    def click(self, carry: Carry, detector: tuple[Tensor, ...]) -> tuple[Carry, Tensor]:
+        (state,), intensity = super().click(carry, detector[:-1])
+        ranks, n = carry[1] + detector[-1], state.shape[-1]
+        impossible = (ranks < 0) | (ranks > n) & self.structure.pure
+        ranks = ranks.clamp(0, n)
+        return (self.restore(state, ranks), ranks), intensity.masked_fill(impossible, 0)
+
+    def restore(self, state: Tensor, *tracked: Tensor) -> Tensor:
+        state, frame = super().restore(state), self.structure.frame
+        own = frame == self.flow.frame
+        Y = state if own else frame.enter(self.flow.frame.leave(state))
+        if self.structure.pure:
+            square = Y @ Y
+            Y = 3 * square - 2 * square @ Y
+        else:
+            vectors = torch.linalg.eigh(Y.detach().nan_to_num(0, 0, 0)).eigenvectors
+            kept = torch.arange(Y.shape[-1], 0, -1, device=Y.device) <= tracked[0][:, None]
+            P = (vectors * kept[:, None, :]) @ vectors.mH
+            PY = P @ Y
+            Y = PY + (Y - PY) @ P
+        pinned = Y if own else self.flow.frame.enter(frame.leave(Y))
+        return with_value(state, pinned) if self.escape else pinned
+
+
+@dataclass(frozen=True, kw_only=True)
+class _BosonMonitor(_GaussianMonitor):
+    """The state has a border, which is zero until its one click."""
+
+    def click(self, carry: Carry, detector: tuple[Tensor, ...]) -> tuple[Carry, Tensor]:
+        kick = Kicks(*detector)
+        n = kick.left.shape[-2]
+        state, intensity = border(carry[0][:, :n, :n], kick)
+        return (state,), intensity
+
+    def wait(
+        self, stepper: Stepper, spans: np.ndarray, rest: Any, carry: Carry, members: Tensor
+    ) -> tuple[Carry, Tensor]:
+        (state,), log_p = super().wait(stepper, spans, rest, carry, members)
+        change = relative_change(state, self.detectors[0].shape[-1], self.flow.kappa)
+        return (state,), log_p + change.log1p()
+
+
+class GaussianWatch(Watch):
+    def __init__(self, model: QuadraticModel, state: GaussianState) -> None:
+        read = model._terms()
+        terms, problem = read(0.0), model._problem(read, state, False)
+        model._require_room(problem, 1)
+        self.batch, self.single_click = problem.batch, model.statistics == "boson"
+        self._problem, self._start = problem, problem._flatten(problem.start, 2)
+        self._kicks = Kicks(*(problem._flatten(part, 3) for part in kicks(model, terms)))
+        seen = join_channels([group.seen for group in terms.groups], model._anchor)
+        self._seen = problem._flatten(seen, 1)
+        self._antisymmetric = not self._start.is_complex()
+        self._phases = None
+        fixed = not (
+            torch.is_grad_enabled() and (terms.h.requires_grad or self._start.requires_grad)
+        )
+        if self._start.is_complex() and problem.readout.left is None and fixed:
+            self._try_real_gauge()
+        self.monitor = self._monitor(problem.equation, Frame(problem.centre))
+
+    def _try_real_gauge(self) -> None:
+        odd = torch.arange(self._start.shape[-1], device=self._start.device) % 2
+        phases = torch.complex(
+            *(x.to(self._seen.dtype) for x in (odd == odd[:, None], odd - odd[:, None]))
+        )
+        if not any((x * phases).imag.any() for x in (self._problem.equation(0.0).A, self._start)):
+            self._phases, self._start = phases, (self._start * phases).real
+            self._kicks = Kicks(*(part.real for part in self._kicks))
+
+    def _monitor(self, equation: Callable[[float], Equation], frame: Frame) -> Monitor:
+        problem = self._problem
+        *matrices, b = equation(0.0)
+        if self._phases is not None:
+            matrices = [(matrix * self._phases).real for matrix in matrices]
+        A, Q, R = (problem._flatten(matrix, 2) for matrix in matrices)
+        fixed = frame.equation(Equation(A, Q, R, problem._flatten(b, 0)), problem.kappa)
+        start = frame.enter(self._start)
+        if self.single_click:
+            width = self._kicks.left.shape[-1]
+            fixed, start = widen_equation(fixed, width), widen(start, width)
+        fields: dict[str, Any] = {
+            "flow": DenseFlow(
+                coefficients=lambda t: fixed,
+                constant=True,
+                start=start,
+                keep_states=False,
+                kappa=problem.kappa,
+                frame=frame,
+                readout=problem.readout,
+                radius=problem.radius,
+            ),
+            "seen": self._seen,
+            "scales": self._kicks.left.detach().abs().square().sum((-2, -1)),
+            "detectors": self._kicks.in_frame(frame),
+        }
+        if self.single_click:
+            return _BosonMonitor(**fields)
+        return _FermionMonitor(**fields, symmetry=-1 if self._antisymmetric else 1)
+
+    def careful_routes(self) -> list[Route]:
+        routes = []
+        waiting = torch.ones(self.batch.numel(), dtype=torch.bool, device=self._start.device)
+        for structure in () if self.single_click else self._problem.structures:
+            fits = waiting & self._problem._flatten(structure.holds, 0)
+            if fits.any():
+                ranks = structure.factorise(self._start)[1]
+                if structure.pure:
+                    fits = fits & (ranks >= 0)
+                else:  # clicks can lower a full rank
+                    ranks = ranks.where(ranks >= 0, self._start.shape[-1])
+                routes.append(self._pinned_route(structure, ranks, fits))
+                waiting = waiting & ~fits
+        # Off centre, small occupations keep their relative accuracy.
+        plain = replace(self._monitor(self._problem.equation, Frame()), max_steps=CAREFUL_STEPS)
+        return [*routes, Route(plain, waiting)]
+
+    def _pinned_route(self, structure: Structure, ranks: Tensor, fits: Tensor) -> Route:
+        frame = Frame() if self._antisymmetric else structure.frame
+
+        def pinned(equation: Callable[[float], Equation], escape: bool) -> Monitor:
+            fields = vars(self._monitor(equation, frame)) | {"max_steps": CAREFUL_STEPS}
+            kick = Kicks(*fields["detectors"])
+            # A click adds w w† to Y or takes it away. With pairing, Y keeps the rank L.
+            fields["detectors"] = (*kick, kick.form[..., 0, 0].real.long())
+            return _PinnedMonitor(**fields, structure=structure, ranks=ranks, escape=escape)
+
+        within = pinned(structure.within, escape=False)
+        within = replace(within, flow=replace(within.flow, start=within.flow.start.detach()))
+        across = None
+        if structure.across or self._start.requires_grad:
+            across = pinned(structure.across or _detached(self._problem.equation), escape=True)
+            detectors = tuple(part.detach() for part in across.detectors)
+            across = replace(across, seen=across.seen.detach(), detectors=detectors)
+        return Route(within, fits, across, second_derivatives=structure.pure)

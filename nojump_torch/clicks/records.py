@@ -1,0 +1,201 @@
+"""What the detectors reported."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..base.errors import InputError
+from ..base.tensors import Numbers, as_tensor, require, require_real
+from ..files.atomic import PathLike
+from .storage import read_records, write_records
+
+
+class ClickRecords:
+    """R records, each the clicks of one run that the detectors watched from t = 0.
+
+    `len` counts the records. An index, a slice, a list of indices or a mask selects some of them
+    as new `ClickRecords`, and `+` joins two sets. They are data, and stay on the CPU.
+
+    Args:
+        times: For each record, its click times in order, like QuTiP's `col_times`.
+        channels: For each record, the index of each click's channel, like QuTiP's `col_which`.
+        duration: When the watching stopped: a number, or one for each record, of shape (R,).
+    """
+
+    def __init__(self, times: Iterable[Any], channels: Iterable[Any], duration: Numbers) -> None:
+        listed_times, listed_channels = _ragged(times, "times"), _ragged(channels, "channels")
+        if len(listed_times) != len(listed_channels):
+            raise InputError(
+                f"times has {len(listed_times)} records, but channels has {len(listed_channels)}. "
+                "Give both a list for each record, empty where nothing clicked."
+            )
+        for index, (when, which) in enumerate(zip(listed_times, listed_channels, strict=True)):
+            if len(when) != len(which):
+                raise InputError(
+                    f"times[{index}] has {len(when)} clicks, but channels[{index}] has "
+                    f"{len(which)}. Give each click a time and a channel."
+                )
+        self._counts = np.array([len(when) for when in listed_times], dtype=np.int64)
+        self._durations = as_durations(duration, len(self._counts))
+        self._times = np.concatenate([np.zeros(0), *listed_times])
+        which = np.concatenate([np.zeros(0), *listed_channels])
+        whole = (which >= 0) & (which < 2**53) & (which == np.floor(which))
+        self._require(whole, which, "channels", "be an index into model.channels, from 0")
+        self._channels = which.astype(np.int64)
+        self._check_times()
+
+    @classmethod
+    def _from_flat(
+        cls, times: np.ndarray, channels: np.ndarray, counts: np.ndarray, durations: np.ndarray
+    ) -> Self:
+        records = cls.__new__(cls)
+        records._times, records._channels = times, channels
+        records._counts, records._durations = counts, durations
+        return records
+
+    @property
+    def times(self) -> list[Tensor]:
+        """The click times of each record."""
+        return list(_copy(self._times).split(self._counts.tolist()))
+
+    @property
+    def channels(self) -> list[Tensor]:
+        """The channel indices of each record."""
+        return list(_copy(self._channels).split(self._counts.tolist()))
+
+    @property
+    def duration(self) -> Tensor:
+        """When each record ends, of shape (R,)."""
+        return _copy(self._durations)
+
+    @property
+    def counts(self) -> Tensor:
+        """The number of clicks in each record, of shape (R,)."""
+        return _copy(self._counts)
+
+    def save(self, path: PathLike, *, labels: Sequence[str] | None = None) -> None:
+        """Write a CSV file, which is replaced atomically.
+
+        Args:
+            path: The file.
+            labels: `model.channels`, to write channels by label in place of their index.
+        """
+        if labels is not None:
+            self._require_channels(len(labels), "labels names")
+        write_records(path, self._times, self._channels, self._counts, self._durations, labels)
+
+    @classmethod
+    def load(
+        cls,
+        path: PathLike,
+        *,
+        labels: Sequence[str] | None = None,
+        duration: float | None = None,
+        records: int | None = None,
+    ) -> Self:
+        """Read a table with the columns record, time and channel, whose rows may be in any order.
+
+        Args:
+            path: The file.
+            labels: `model.channels`, for a file that gives channels by label.
+            duration: That of every record, for a file without a duration column.
+            records: How many there were, for a file that leaves out those without a click.
+        """
+        length = None if duration is None else float(as_durations(duration, 1)[0])
+        return cls._from_flat(*read_records(path, labels, length, records))
+
+    def __len__(self) -> int:
+        return len(self._counts)
+
+    def __iter__(self) -> Iterator[Self]:
+        ends = self._counts.cumsum()
+        for index, (start, end) in enumerate(zip(ends - self._counts, ends, strict=True)):
+            clicks, one = slice(start, end), slice(index, index + 1)
+            yield self._from_flat(
+                self._times[clicks], self._channels[clicks], self._counts[one], self._durations[one]
+            )
+
+    def __getitem__(self, index: Any) -> Self:
+        key = index.numpy(force=True) if isinstance(index, Tensor) else index
+        chosen = np.arange(len(self))[key].reshape(-1)
+        counts = self._counts[chosen]
+        shifts = self._counts.cumsum()[chosen] - counts.cumsum()
+        clicks = np.arange(counts.sum()) + np.repeat(shifts, counts)
+        return self._from_flat(
+            self._times[clicks], self._channels[clicks], counts, self._durations[chosen]
+        )
+
+    def __add__(self, other: "ClickRecords") -> Self:
+        if not isinstance(other, ClickRecords):
+            return NotImplemented
+        return self._from_flat(*map(np.concatenate, zip(self._flat(), other._flat(), strict=True)))
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, ClickRecords):
+            return NotImplemented
+        return all(map(np.array_equal, self._flat(), other._flat()))
+
+    def __repr__(self) -> str:
+        summary = f"{len(self)} records, {len(self._times)} clicks"
+        if len(self):
+            shortest, longest = f"{self._durations.min():.6g}", f"{self._durations.max():.6g}"
+            summary += f", duration {shortest}" + (f" to {longest}" if longest != shortest else "")
+        return f"ClickRecords({summary})"
+
+    def _flat(self) -> tuple[np.ndarray, ...]:
+        return self._times, self._channels, self._counts, self._durations
+
+    def _check_times(self) -> None:
+        times, owners = self._times, np.repeat(np.arange(len(self)), self._counts)
+        within = (times >= 0) & (times <= self._durations[owners])
+        self._require(within, times, "times", "lie between 0 and the record's duration")
+        ordered = (times >= np.roll(times, 1)) | (np.diff(owners, prepend=-1) > 0)
+        self._require(ordered, times, "times", "not precede the click before it")
+
+    def _require_channels(self, count: int, whose: str) -> None:
+        demand = f"be below {count}, as {whose} {count} channels that count from 0"
+        self._require(self._channels < count, self._channels, "records.channels", demand)
+
+    def _require(self, valid: np.ndarray, values: np.ndarray, name: str, demand: str) -> None:
+        if not valid.all():
+            click = int(valid.argmin())
+            record = int(np.searchsorted(self._counts.cumsum(), click, side="right"))
+            place = click - self._counts[:record].sum()
+            raise InputError(
+                f"{name}[{record}][{place}] must {demand}, but it is {values[click]:.12g}."
+            )
+
+
+def as_durations(duration: Numbers, count: int) -> np.ndarray:
+    """The checked duration of each of `count` records."""
+    given = as_tensor(duration, "duration").detach()
+    require_real(given, "duration")
+    require(given >= 0, given, "duration", "be non-negative")
+    if given.shape not in ((), (1,), (count,)):
+        raise InputError(
+            f"duration must be one number, or one for each of the {count} records, but its shape "
+            f"is {tuple(given.shape)}. Of a grid of times, give the last."
+        )
+    return given.expand(count).numpy(force=True).astype(np.float64)
+
+
+def _copy(array: np.ndarray) -> Tensor:
+    return torch.from_numpy(array.copy())
+
+
+def _ragged(lists: Any, name: str) -> list[np.ndarray]:
+    remedy = "Give a list for each record: one record is [[...]]."
+    if not isinstance(lists, Iterable) or getattr(lists, "ndim", 1) == 0:
+        raise InputError(f"{name} must be a list of lists, but it is {lists!r:.60}. {remedy}")
+    rows = []
+    for index, row in enumerate(lists):
+        values = as_tensor(row, f"{name}[{index}]")
+        if values.ndim != 1 or values.is_complex():
+            raise InputError(
+                f"{name}[{index}] must be a list of real numbers, but it is {row!r:.60}. {remedy}"
+            )
+        rows.append(values.numpy(force=True).astype(np.float64))
+    return rows

@@ -1,0 +1,139 @@
+"""Walking along many records at once, click by click."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils.checkpoint import checkpoint
+
+from .monitor import Carry, Monitor, of_channels
+from .records import ClickRecords
+
+# The steps of one block are built together, and built again in the backward pass.
+_BLOCK_BYTES = 2**22
+_BLOCK_COLUMNS = 8
+_RECOMPUTE_FROM_BLOCKS = 4
+
+
+class Score(NamedTuple):
+    log_p: Tensor
+    faintest: Tensor
+    """The least intensity of any click, relative to its channel's scale."""
+
+
+class Waits:
+    """The records as silent stretches: one before each click, and one at the end.
+
+    Attributes:
+        first: Where each record's stretches begin.
+        after: The channel of the click that starts each stretch; 0 for a record's first.
+    """
+
+    def __init__(self, records: ClickRecords) -> None:
+        self.clicks = records._counts
+        ends = self.clicks.cumsum()
+        starts = ends - self.clicks
+        self.first = starts + np.arange(len(records))
+        stops = np.insert(records._times, ends, records._durations)
+        self.lengths = stops - np.insert(records._times, starts, 0.0)
+        self.after = np.insert(records._channels, starts, 0)
+
+
+@dataclass
+class Walk:
+    """Scores rows, each of which pairs a batch member with a record.
+
+    A `shaken` walk disturbs its inputs and every state in their last bits, so that its
+    difference from a plain one estimates the rounding error of both.
+    """
+
+    monitor: Monitor
+    waits: Waits
+    shaken: bool = False
+
+    def __post_init__(self) -> None:
+        flow = self.monitor.flow
+        if self.shaken:
+            self.monitor = replace(self.monitor, flow=replace(flow.jittered(), start=flow.start))
+        self._stepper = self.monitor.stepper(float(self.waits.lengths.max()))
+        self._capacity = max(_BLOCK_BYTES // self._stepper.step_bytes, _BLOCK_COLUMNS)
+        ripple = torch.arange(flow.start.shape[-1], device=flow.start.device).mul(2.4).cos()
+        eps = torch.finfo(flow.start.dtype).eps
+        self._shake = 1 - 2 * eps * (3 + ripple + ripple[:, None]).to(self.monitor.seen.dtype)
+
+    def score(self, members: np.ndarray, records: np.ndarray) -> Score:
+        # With the longest records first, the rows that still click are always the leading ones.
+        clicks = self.waits.clicks[records]
+        order = np.argsort(-clicks, kind="stable")
+        recompute = (clicks + 1).sum() > _RECOMPUTE_FROM_BLOCKS * self._capacity
+        parts, first = [], 0
+        while first < len(order):
+            columns = min(clicks[order[first]] + 1, _BLOCK_COLUMNS)
+            rows = order[first : first + self._capacity // columns]
+            parts.append(self._chunk(members[rows], records[rows], recompute))
+            first += len(rows)
+        back = self._indices(np.argsort(order))
+        return Score(*(torch.cat(field)[back] for field in zip(*parts, strict=True)))
+
+    def _indices(self, values: np.ndarray) -> Tensor:
+        return torch.as_tensor(values, device=self.monitor.seen.device)
+
+    def _chunk(self, members: np.ndarray, records: np.ndarray, recompute: bool) -> Score:
+        clicks, owners = self.waits.clicks[records], self._indices(members)
+        heights = np.bincount(clicks)[::-1].cumsum()[::-1]
+        carry, width = self.monitor.begin(owners), self._capacity // len(records)
+        log_p, faintest = self.monitor.seen.new_zeros(len(records)), None
+        for column in range(0, len(heights), width):
+            arguments = (carry, owners, records, column, heights[column : column + width])
+            carry, score = (
+                checkpoint(self._block, *arguments, use_reentrant=False, preserve_rng_state=False)
+                if recompute and torch.is_grad_enabled()
+                else self._block(*arguments)
+            )
+            log_p = log_p + score.log_p
+            faintest = score.faintest if faintest is None else faintest.minimum(score.faintest)
+        assert faintest is not None
+        return Score(log_p, faintest)
+
+    def _block(
+        self, carry: Carry, owners: Tensor, records: np.ndarray, column: int, heights: np.ndarray
+    ) -> tuple[Carry, Score]:
+        """Some columns, each a click and then a wait in its leading `heights` rows."""
+        monitor, sizes = self.monitor, heights.tolist()
+        ends = heights.cumsum()
+        row_numbers = np.arange(ends[-1]) - np.repeat(ends - heights, heights)
+        columns = np.repeat(column + np.arange(len(heights)), heights)
+        stretches = self.waits.first[records[row_numbers]] + columns
+        rows, lengths = self._indices(row_numbers), self.waits.lengths[stretches]
+        spans, rest = self._stepper.plan(lengths, owners[rows])
+        rests = zip(*(part.split(sizes) for part in rest), strict=True)
+
+        silent = 0 if column else sizes[0]  # no click precedes the first column
+        clicked = rows[silent:]
+        whose = owners[clicked], self._indices(self.waits.after[stretches[silent:]])
+        tables = (of_channels(table, *whose) for table in monitor.detectors)
+        detectors = zip(*(table.split(sizes[silent > 0 :]) for table in tables), strict=True)
+
+        silences, intensities = [], [monitor.seen.new_zeros(0)]
+        for height, end, step in zip(sizes, ends.tolist(), rests, strict=True):
+            if height < len(carry[0]):
+                carry = tuple(part[:height] for part in carry)
+            if end > silent:
+                carry, intensity = monitor.click(carry, next(detectors))
+                intensities.append(intensity)
+            here = slice(end - height, end)
+            carry, log_p = monitor.wait(self._stepper, spans[here], rest._make(step), carry, owners)
+            silences.append(log_p)
+            if self.shaken:
+                moved = self._indices(lengths[here, None, None] > 0)
+                carry = (torch.where(moved, carry[0] * self._shake, carry[0]), *carry[1:])
+
+        intensity, seen = torch.cat(intensities).abs(), of_channels(monitor.seen, *whose)
+        log_p = seen.new_zeros(len(owners)).index_add(0, rows, torch.cat(silences))
+        log_p = log_p.index_add(0, clicked, seen.log() + intensity.log())
+        scales = of_channels(monitor.scales, *whose)
+        relative = (intensity.detach() / scales).nan_to_num(1).where((seen > 0) & (scales > 0), 0)
+        faintest = seen.new_ones(len(owners)).scatter_reduce(0, clicked, relative, "amin")
+        return carry, Score(log_p, faintest)

@@ -1,0 +1,103 @@
+"""Exact steps for many states at once, each with a length of its own."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .exponential import _powers, exponential, taylor_order
+from .flow import Flow
+from .ladder import safe_step
+
+_TABLE_BYTES = 2**22
+_TABLE_ROWS = 64
+
+Restore = Callable[[Tensor, Tensor], Tensor]
+
+
+def of_members(shared: Tensor, members: Tensor) -> Tensor:
+    """The entry of each row's batch member; one that all members share stays single."""
+    return shared if len(shared) == 1 else shared.index_select(0, members)
+
+
+class Stepper:
+    """Steps of a constant flow. Each row of a state belongs to some member of its batch.
+
+    A wait is a whole number of spans, taken from a ladder of doubled steps, and a rest. The
+    rest is a single step: a tabulated exponential times a Taylor series.
+
+    Args:
+        horizon: No wait is longer.
+        max_steps: Steps stay well conditioned unless a wait then needs more than this many.
+    """
+
+    def __init__(self, flow: Flow[Any, Any], horizon: float, max_steps: int = 1) -> None:
+        self._flow, self._coefficients = flow, flow.coefficients(0.0)
+        pace = flow.pace(self._coefficients)
+        safe, horizon = safe_step(pace), horizon or 1.0
+        self._unit = min(1 / pace.speed if pace.speed else math.inf, 2 * horizon)
+        self._generator = flow.generator(self._coefficients) * self._unit
+        self._norm = pace.speed * self._unit
+        self.step_bytes = self._generator[0].nbytes
+
+        table = [_powers(self._generator, 1)[0]]
+        stride = exponential(self._generator, self._norm)
+        room = min(_TABLE_ROWS, _TABLE_BYTES / self._generator.nbytes, safe / self._unit)
+        while 2 * len(table) <= room and len(table) * self._unit <= horizon:
+            table += [entry @ stride for entry in table]
+            stride = stride @ stride
+        self._table, self._span = torch.stack(table, 1), len(table) * self._unit
+
+        self._rungs = [flow.step(self._coefficients, stride, self._span)]
+        longest = min(horizon, max(safe, horizon / max_steps))
+        while (length := self._span * 2 ** len(self._rungs)) <= longest:
+            self._rungs.append(flow.double(self._rungs[-1], safe=length <= safe))
+
+        if len(self._generator) == 1:
+            order = taylor_order(self._norm, self._generator.dtype)
+            powers = enumerate(_powers(self._generator, order))
+            self._series = torch.cat([power / math.factorial(k) for k, power in powers])
+
+    def plan(self, waits: np.ndarray, members: Tensor) -> tuple[np.ndarray, Any]:
+        """The number of spans in each wait, and the step that makes up its rest."""
+        spans, rests = np.divmod(waits, self._span)
+        units = np.minimum(rests // self._unit, self._table.shape[1] - 1)
+        real = self._generator.real
+        propagator = self._within_unit(real.new_tensor(rests / self._unit - units), members)
+        if self._table.shape[1] > 1:
+            index = members.new_tensor(units.astype(np.int64))
+            index = index + members % len(self._table) * self._table.shape[1]
+            propagator = self._table.flatten(0, 1).index_select(0, index) @ propagator
+        parts = self._coefficients._make(of_members(part, members) for part in self._coefficients)
+        lengths: Any = real.new_tensor(rests)
+        return spans, self._flow.step(parts, propagator, lengths)
+
+    def _within_unit(self, fractions: Tensor, members: Tensor) -> Tensor:
+        if len(self._generator) > 1:
+            return exponential(self._generator[members] * fractions[:, None, None], self._norm)
+        weights = fractions[:, None] ** torch.arange(len(self._series), device=fractions.device)
+        if self._series.is_complex():  # real weights need only a real product
+            pairs = torch.tensordot(weights, torch.view_as_real(self._series), 1)
+            return torch.view_as_complex(pairs)
+        return torch.tensordot(weights, self._series, 1)
+
+    def advance(
+        self, spans: np.ndarray, rest: Any, state: Tensor, members: Tensor, restore: Restore
+    ) -> tuple[Tensor, Tensor]:
+        """The states after the planned waits, and the changes of ln P_no.
+
+        `restore(states, rows)` is called before each step from the ladder.
+        """
+        state, log_p = self._flow.apply(rest, state)
+        while (most := spans.max()) >= 1:
+            level = min(math.frexp(most)[1], len(self._rungs)) - 1
+            due = spans >= 2.0**level
+            spans = spans - due * 2.0**level
+            rows, rung = members.new_tensor(due.nonzero()[0]), self._rungs[level]
+            step = rung._make(of_members(part, members[rows]) for part in rung)
+            moved, change = self._flow.apply(step, restore(state.index_select(0, rows), rows))
+            state, log_p = state.index_copy(0, rows, moved), log_p.index_add(0, rows, change)
+        return state, log_p

@@ -1,0 +1,20 @@
+"""The density of click records by brute force."""
+
+import torch
+
+from .oracle import trace
+
+
+def record_log_density(oracle, rho, times, channels, duration):
+    now, log_p = 0.0, 0.0
+    for time, channel in zip(times.tolist(), channels.tolist(), strict=True):
+        rho, change = oracle.propagate(rho, time - now)
+        rho = oracle.jump(channel, rho)
+        now, log_p, rho = time, log_p + change + trace(rho).log(), rho / trace(rho)
+    return log_p + oracle.propagate(rho, float(duration) - now)[1]
+
+
+def log_densities(oracle, rho, records):
+    """One for each of some ClickRecords."""
+    parts = zip(records.times, records.channels, records.duration, strict=True)
+    return torch.stack([record_log_density(oracle, rho, *record) for record in parts])
