@@ -104,7 +104,8 @@ def _profile(table: Table, column: str | None, sites: Sequence[int] | None) -> n
     table = _settle_commas(table, sites)
     site = table.find(_SITE)
     positions = [at for at in range(_has_row_numbers(table), table.width) if at != site]
-    if site is None and len(positions) == 2 and len(table) > 1 and not table.header:
+    is_unnamed = column is None and (not table.header or table.header.is_comment)
+    if site is None and len(positions) == 2 and len(table) > 1 and is_unnamed:
         site = positions.pop(0)
     if not positions:
         raise table.error(None, "there are sites, but no values. Add a column of them.")

@@ -61,6 +61,8 @@ def is_comment(line: str) -> bool:
 
 def is_data(cell: str) -> bool:
     """Whether a cell is a number, or was meant to be one, and so is not a title or a name."""
+    if cell in ("i", "j", "J", "Im", "im"):  # far likelier to head a column than to be √−1
+        return False
     if cell.startswith(TEXT_MARK):
         return parse_number(cell[1:]) is not None
     if marks_no_value(cell) or parse_number(cell) is not None:

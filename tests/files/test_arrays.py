@@ -68,6 +68,8 @@ def test_all_that_numpy_writes_and_prints(save, eighths, delimiter):
         ",0\n0,0.5\n1,1\n2,0.25",
         ",,\n,0.5,\n,1,\n,0.25,",
         "```csv\n0.5\n1\n0.25\n```",
+        "J\n0.5\n1\n0.25",
+        "# loss rates\n0 0.5\n1 1\n2 0.25",
         "{0.5, 1,\n 1/4}",
     ],
 )
