@@ -96,8 +96,3 @@ class Watch(ABC):
 
 # On a careful route, the longest wait takes about this many steps at most.
 CAREFUL_STEPS = 2**12
-
-
-def of_channels(table: Tensor, members: Tensor, channels: Tensor) -> Tensor:
-    """Each row's entry of a table (batch or 1, K, ...)."""
-    return table.flatten(0, 1).index_select(0, members % len(table) * table.shape[1] + channels)

@@ -12,8 +12,8 @@ from ..base.memory import require_memory
 from ..base.progress import with_progress
 from ..base.tensors import Numbers
 from ..model import Model
-from ..riccati.stepper import of_members
-from .monitor import Monitor, of_channels
+from ..riccati.stepper import of_entries, of_members
+from .monitor import Monitor
 from .records import ClickRecords, as_durations
 from .watch import ONE_BOSON_CLICK, watch
 
@@ -113,7 +113,7 @@ class _Sampler:
                 return rounds
             rows = members.new_tensor(clicks.nonzero()[0])
             members, chosen = members[rows], members.new_tensor(channels)
-            detector = tuple(of_channels(table, members, chosen) for table in monitor.detectors)
+            detector = tuple(of_entries(table, members, chosen) for table in monitor.detectors)
             (state,), _ = monitor.click((state[rows],), detector)
 
     def _rates(self, state: Tensor, members: Tensor) -> np.ndarray:

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from .monitor import Carry, Monitor, of_channels
+from ..riccati.stepper import of_entries
+from .monitor import Carry, Monitor
 from .records import ClickRecords
 
 # The steps of one block are built together, and built again in the backward pass.
@@ -113,7 +114,7 @@ class Walk:
         silent = 0 if column else sizes[0]  # no click precedes the first column
         clicked = rows[silent:]
         whose = owners[clicked], self._indices(self.waits.after[stretches[silent:]])
-        tables = (of_channels(table, *whose) for table in monitor.detectors)
+        tables = (of_entries(table, *whose) for table in monitor.detectors)
         detectors = zip(*(table.split(sizes[silent > 0 :]) for table in tables), strict=True)
 
         silences, intensities = [], [monitor.seen.new_zeros(0)]
@@ -130,10 +131,10 @@ class Walk:
                 moved = self._indices(lengths[here, None, None] > 0)
                 carry = (torch.where(moved, carry[0] * self._shake, carry[0]), *carry[1:])
 
-        intensity, seen = torch.cat(intensities).abs(), of_channels(monitor.seen, *whose)
+        intensity, seen = torch.cat(intensities).abs(), of_entries(monitor.seen, *whose)
         log_p = seen.new_zeros(len(owners)).index_add(0, rows, torch.cat(silences))
         log_p = log_p.index_add(0, clicked, seen.log() + intensity.log())
-        scales = of_channels(monitor.scales, *whose)
+        scales = of_entries(monitor.scales, *whose)
         relative = (intensity.detach() / scales).nan_to_num(1).where((seen > 0) & (scales > 0), 0)
         faintest = seen.new_ones(len(owners)).scatter_reduce(0, clicked, relative, "amin")
         return carry, Score(log_p, faintest)

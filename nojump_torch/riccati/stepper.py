@@ -12,6 +12,8 @@ from .exponential import _powers, exponential, taylor_order
 from .flow import Flow
 from .ladder import safe_step
 
+# A Taylor series goes this far, in units of 1 / speed. It is never more than a safe step.
+_REACH = 2.0
 _TABLE_BYTES = 2**22
 _TABLE_ROWS = 64
 
@@ -21,6 +23,11 @@ Restore = Callable[[Tensor, Tensor], Tensor]
 def of_members(shared: Tensor, members: Tensor) -> Tensor:
     """The entry of each row's batch member; one that all members share stays single."""
     return shared if len(shared) == 1 else shared.index_select(0, members)
+
+
+def of_entries(table: Tensor, members: Tensor, index: Tensor) -> Tensor:
+    """table[member, index] for each row, where all members may share a table of length 1."""
+    return table.flatten(0, 1).index_select(0, members % len(table) * table.shape[1] + index)
 
 
 class Stepper:
@@ -38,7 +45,7 @@ class Stepper:
         self._flow, self._coefficients = flow, flow.coefficients(0.0)
         pace = flow.pace(self._coefficients)
         safe, horizon = safe_step(pace), horizon or 1.0
-        self._unit = min(1 / pace.speed if pace.speed else math.inf, 2 * horizon)
+        self._unit = min(_REACH / pace.speed if pace.speed else math.inf, 2 * horizon)
         self._generator = flow.generator(self._coefficients) * self._unit
         self._norm = pace.speed * self._unit
         self.step_bytes = self._generator[0].nbytes
@@ -59,7 +66,7 @@ class Stepper:
         if len(self._generator) == 1:
             order = taylor_order(self._norm, self._generator.dtype)
             powers = enumerate(_powers(self._generator, order))
-            self._series = torch.cat([power / math.factorial(k) for k, power in powers])
+            self._series = torch.cat([power * (1 / math.factorial(k)) for k, power in powers])
 
     def plan(self, waits: np.ndarray, members: Tensor) -> tuple[np.ndarray, Any]:
         """The number of spans in each wait, and the step that makes up its rest."""
@@ -67,10 +74,10 @@ class Stepper:
         units = np.minimum(rests // self._unit, self._table.shape[1] - 1)
         real = self._generator.real
         propagator = self._within_unit(real.new_tensor(rests / self._unit - units), members)
-        if self._table.shape[1] > 1:
-            index = members.new_tensor(units.astype(np.int64))
-            index = index + members % len(self._table) * self._table.shape[1]
-            propagator = self._table.flatten(0, 1).index_select(0, index) @ propagator
+        if len(longer := units.nonzero()[0]):
+            rows, index = members.new_tensor(longer), members.new_tensor(units[longer].astype(int))
+            product = of_entries(self._table, members[rows], index) @ propagator[rows]
+            propagator = propagator.index_copy(0, rows, product)
         parts = self._coefficients._make(of_members(part, members) for part in self._coefficients)
         lengths: Any = real.new_tensor(rests)
         return spans, self._flow.step(parts, propagator, lengths)
