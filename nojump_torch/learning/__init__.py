@@ -1,3 +1,8 @@
 """Trainable parameters and fitting."""
 
-__all__: list[str] = []
+from .curves import MeasuredCurves
+from .fitting import fit
+from .result import FitResult
+from .trainable import TrainableEfficiency, TrainableRate
+
+__all__ = ["FitResult", "MeasuredCurves", "TrainableEfficiency", "TrainableRate", "fit"]

@@ -1,0 +1,194 @@
+"""Measured curves, and the model's prediction of them."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from ..base.errors import InputError
+from ..base.tensors import Numbers, as_tensor, require, require_real
+from ..base.times import as_times
+from ..files.atomic import PathLike
+from ..files.text import suggestion
+from .curves_file import read_curves
+
+# A channel's label or index, a site, or None for a curve that has neither.
+Column = str | int | None
+
+
+@dataclass(frozen=True)
+class Series:
+    """One measured curve: `values` and `errors` of shape (..., T), with NaN for a gap.
+
+    Attributes:
+        width: How many channels or sites the model must have, if the data gave them all.
+    """
+
+    kind: str
+    column: Column
+    values: Tensor
+    errors: Tensor | None
+    width: int | None = None
+
+    def select(self, curve: Tensor, channels: list[str]) -> Tensor:
+        """This series among a result's curves of its kind, in the shape of `values`."""
+        if self.column is not None:
+            curve = curve[..., self._index(self.column, curve.shape[-1], channels)]
+        try:
+            return curve.expand(self.values.shape)
+        except RuntimeError:
+            raise InputError(
+                f"The measured {self.kind} has the batch shape {tuple(self.values.shape[:-1])}, "
+                f"but the model and state have {tuple(curve.shape[:-1])}. Give a curve for each "
+                "batch member."
+            ) from None
+
+    def _index(self, column: str | int, count: int, channels: list[str]) -> int:
+        if isinstance(column, str):
+            folded = [label.casefold() for label in channels]
+            if column in channels:
+                return channels.index(column)
+            if folded.count(column.casefold()) == 1:
+                return folded.index(column.casefold())
+            raise InputError(
+                f"The measured wtd names the channel {column!r}, which the model lacks. "
+                f"{suggestion(column, channels)}"
+            )
+        if self.width not in (None, count) or column >= count:
+            places = "channels" if self.kind == "wtd" else "sites"
+            given = f"{self.width} columns" if self.width else f"a curve for number {column}"
+            raise InputError(
+                f"The measured {self.kind} has {given}, but the model has {count} {places}, "
+                f"counted from 0. To give only some {places}, pass a dict with a curve for each."
+            )
+        return column
+
+
+class MeasuredCurves:
+    """Curves to fit by weighted least squares. Give any of them; NaN marks a missing point.
+
+    Batch axes stand for the batch of the model or state, or for repeated measurements.
+
+    Args:
+        times: Shape (T,), in any order, and with repeats if need be.
+        p_no: Shape (..., T).
+        log_p_no: Shape (..., T), in place of `p_no`.
+        wtd: Shape (..., T, K), or a dict of curves (..., T) by channel label or index.
+        occupations: The conditional ones: shape (..., T, L), or a dict of curves by site.
+        errors: The standard error of each point: one number, or a dict such as
+            `{"p_no": 0.01, "wtd": array}`, whose entries broadcast with their curves. Without
+            errors, all points weigh the same, and `fit` takes their noise from the residuals.
+
+    Attributes:
+        times: Shape (T,), sorted.
+    """
+
+    def __init__(
+        self,
+        times: Numbers,
+        *,
+        p_no: Numbers | None = None,
+        log_p_no: Numbers | None = None,
+        wtd: Numbers | Mapping[str | int, Numbers] | None = None,
+        occupations: Numbers | Mapping[int, Numbers] | None = None,
+        errors: float | Mapping[str, Any] | None = None,
+    ) -> None:
+        curves = {"p_no": p_no, "log_p_no": log_p_no, "wtd": wtd, "occupations": occupations}
+        given = {kind: values for kind, values in curves.items() if values is not None}
+        if p_no is not None and log_p_no is not None:
+            raise InputError("p_no and log_p_no would count one measurement twice. Drop one.")
+        grid = _real(times, "times")
+        require_real(grid, "times")
+        if grid.ndim != 1:
+            raise InputError(f"times must be 1-D, but its shape is {tuple(grid.shape)}.")
+        grid, order = grid.sort(stable=True)
+        self.times = as_times(grid.to(as_tensor(times, "times").dtype))
+        self._series = [
+            series
+            for kind, values in given.items()
+            for series in _split(kind, values, _part(errors, kind, given, "errors"), order)
+            if not series.values.isnan().all()
+        ]
+        if not self._series:
+            raise InputError("There is no measured value. Give p_no, log_p_no, wtd or occupations.")
+
+    @classmethod
+    def load(cls, path: PathLike, *, errors: float | None = None) -> Self:
+        """Read a table with the columns `t` and any of `p_no`, `log_p_no`, `wtd_LABEL`, `n_SITE`.
+
+        A column `NAME_error` holds the standard errors of `NAME`; `errors` serves all others.
+        """
+        return cls(**read_curves(path, errors))
+
+    def __len__(self) -> int:
+        """The number of measured points."""
+        return sum(int((~series.values.isnan()).sum()) for series in self._series)
+
+    def __repr__(self) -> str:
+        kinds = ", ".join(dict.fromkeys(series.kind for series in self._series))
+        return f"MeasuredCurves({len(self)} points of {kinds} at {len(self.times)} times)"
+
+
+def _real(values: Any, name: str) -> Tensor:
+    tensor = as_tensor(values, name).detach()
+    if tensor.is_complex():
+        require_real(tensor, name)
+    return tensor.to("cpu", torch.float64)
+
+
+def _part(errors: Any, key: Any, curves: Mapping[Any, Any], name: str) -> Any:
+    """The errors of one among several curves."""
+    if not isinstance(errors, Mapping):
+        return errors
+    if set(errors) != set(curves):
+        raise InputError(
+            f"{name} has the keys {list(errors)}, but the curves are {list(curves)}. "
+            "Give errors for each curve."
+        )
+    return errors[key]
+
+
+def _split(kind: str, values: Any, errors: Any, order: Tensor) -> Iterator[Series]:
+    has_columns = kind in ("wtd", "occupations")
+    if has_columns and isinstance(values, Mapping):
+        for key, curve in values.items():
+            is_label = kind == "wtd" and isinstance(key, str)
+            if not is_label and not (hasattr(key, "__index__") and key >= 0):
+                raise InputError(f"{kind} has the key {key!r}. Use whole numbers, counted from 0.")
+            part = _part(errors, key, values, f"errors of {kind}")
+            checked = _checked(f"{kind}[{key!r}]", curve, part, order, -1)
+            yield Series(kind, key if is_label else int(key), *checked)
+    elif has_columns:
+        table, spread = _checked(kind, values, errors, order, -2)
+        for k in range(width := table.shape[-1]):
+            yield Series(kind, k, table[..., k], None if spread is None else spread[..., k], width)
+    else:
+        yield Series(kind, None, *_checked(kind, values, errors, order, -1))
+
+
+def _checked(
+    name: str, values: Any, errors: Any, order: Tensor, axis: int
+) -> tuple[Tensor, Tensor | None]:
+    """Values and errors of one shape, sorted along their time `axis`."""
+    curve = _real(values, name)
+    if curve.ndim < -axis or curve.shape[axis] != len(order):
+        raise InputError(
+            f"{name} must have shape (..., {len(order)}{', columns' * (axis == -2)}), a value for "
+            f"each time, but its shape is {tuple(curve.shape)}."
+        )
+    require(~curve.isinf(), curve, name, "be finite", "Mark a missing point with NaN.")
+    if errors is None:
+        return curve.index_select(axis, order), None
+    spread = _real(errors, name := f"errors of {name}")
+    try:
+        spread = spread.expand_as(curve)
+    except RuntimeError:
+        raise InputError(
+            f"{name} must broadcast to the shape {tuple(curve.shape)}, but their shape is "
+            f"{tuple(spread.shape)}."
+        ) from None
+    valid = curve.isnan() | (spread.isfinite() & (spread > 0))
+    require(valid, spread, name, "be positive", "Leave out a point without an error, as NaN.")
+    return curve.index_select(axis, order), spread.index_select(axis, order)

@@ -1,0 +1,98 @@
+"""A table of measured curves. Its layout is in docs/learning.md."""
+
+import math
+import re
+from typing import Any
+
+import numpy as np
+
+from ..files.atomic import PathLike
+from ..files.table import Table, read_table
+from ..files.text import UNKNOWN_CODE_PAGE, is_undecoded
+
+_TIME = ("t", "time", "times")
+_GAP = r"[\s_-]*"
+_UNIT = r"(?:\s*\([^()]*\))?"
+_ERROR = re.compile(rf"(.+?)[\s_-]+(?:errors?|err|sigma){_UNIT}", re.IGNORECASE)
+_CURVES = {
+    "p_no": re.compile(rf"p{_GAP}no{_UNIT}", re.IGNORECASE),
+    "log_p_no": re.compile(rf"(?:log|ln){_GAP}p{_GAP}no{_UNIT}", re.IGNORECASE),
+    "wtd": re.compile(r"wtd[\s_-](.+)", re.IGNORECASE),
+    "occupations": re.compile(rf"(?:n|occupations?){_GAP}\[?(\d+)\]?{_UNIT}", re.IGNORECASE),
+}
+
+# The kind of a curve, and its channel or site.
+Key = tuple[str, str | int | None]
+
+
+def read_curves(path: PathLike, errors: float | None) -> dict[str, Any]:
+    """The arguments of `MeasuredCurves`."""
+    table = read_table(path, required=[_TIME])
+    curves, spreads = _columns(table)
+    if not curves or not len(table):
+        raise table.error(None, "there is no measured value. Add a column p_no, with rows.")
+    times = table.numbers(_TIME)
+    _require(table, times >= 0, "this time is negative. The state is the state at t = 0.")
+    arguments: dict[str, Any] = {"times": times}
+    all_errors: dict[str, Any] = {}
+    for key, at in curves.items():
+        values, name = table.numbers(at, empty=math.nan), table.names[at]
+        _put(arguments, key, values)
+        if key in spreads:
+            spread = table.numbers(spreads[key], empty=math.nan)
+            cause = f"{name!r} needs a positive error. Give one, or empty the value's cell."
+            _require(table, np.isnan(values) | (spread > 0), cause)
+            _put(all_errors, key, spread)
+        elif errors is not None:
+            _put(all_errors, key, errors)
+        elif spreads:
+            raise table.error(
+                None, f"some curves have errors, but {name!r} has none. Add '{name}_error'."
+            )
+    return arguments | {"errors": all_errors or None}
+
+
+def _columns(table: Table) -> tuple[dict[Key, int], dict[Key, int]]:
+    """The position of each curve, and of each curve's errors."""
+    curves: dict[Key, int] = {}
+    spreads: dict[Key, int] = {}
+    for at, name in enumerate(table.names):
+        if at == table.find(_TIME) or (at == 0 and not name):  # pandas leaves its index unnamed
+            continue
+        if is_undecoded(name):
+            raise table.error(None, f"the name '{name}' {UNKNOWN_CODE_PAGE}.")
+        of_errors = _ERROR.fullmatch(name)
+        key = _key(of_errors[1] if of_errors else name)
+        if key is None and (name or any(table.texts(at))):
+            raise table.error(
+                None,
+                f"the column {name or at + 1!r} is no curve. Name it p_no, log_p_no, wtd_LABEL or "
+                "n_SITE, with _error appended for errors, or remove it.",
+            )
+        if key is not None and (spreads if of_errors else curves).setdefault(key, at) != at:
+            raise table.error(None, f"the column {name!r} comes twice. Remove one.")
+    for key, at in spreads.items():
+        if key not in curves:
+            raise table.error(None, f"{table.names[at]!r} has no curve beside it. Add that.")
+    plain, logarithmic = ("p_no", None), ("log_p_no", None)
+    if plain in curves and logarithmic in curves:  # they are one measurement
+        del curves[plain if logarithmic in spreads and plain not in spreads else logarithmic]
+    return curves, spreads
+
+
+def _key(name: str) -> Key | None:
+    for kind, pattern in _CURVES.items():
+        if found := pattern.fullmatch(name):
+            column = found[1] if pattern.groups else None
+            return kind, int(found[1]) if kind == "occupations" else column
+    return None
+
+
+def _put(arguments: dict[str, Any], key: Key, values: Any) -> None:
+    kind, column = key
+    arguments[kind] = values if column is None else arguments.get(kind, {}) | {column: values}
+
+
+def _require(table: Table, valid: np.ndarray, cause: str) -> None:
+    if not valid.all():
+        raise table.error(int(valid.argmin()), cause)

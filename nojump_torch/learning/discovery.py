@@ -1,0 +1,190 @@
+"""Finding what a fit varies, and the physical values that it reports."""
+
+import re
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from ..base.coefficient import Coefficient
+from ..base.errors import InputError
+from ..base.rates import check_efficiency, check_rate
+from ..base.tensors import as_tensor, real_view
+from ..model import Model, distinct_labels
+from ..quadratic import QuadraticModel
+from .trainable import Trainable, TrainableRate
+from .unknowns import EFFICIENCY, RATE, UNBOUNDED, Block, Bounds, Entries, Unknowns
+
+_BOUNDS: dict[Any, Bounds] = {check_rate: RATE, check_efficiency: EFFICIENCY}
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """A tensor that a fit reports with its errors.
+
+    Attributes:
+        channels: The channel of each entry, if it has one value for each.
+    """
+
+    name: str
+    value: Callable[[], Tensor]
+    entries: Entries
+    bounds: Bounds = UNBOUNDED
+    channels: Sequence[str] = ()
+
+    def read(self) -> Tensor:
+        return self.entries.read(self.value())
+
+    def labels(self) -> list[str]:
+        """Such as ``rates[2]`` or ``Im h[0,1]``, for each independent entry."""
+        value = self.value()
+        labels = []
+        for position in self.entries.positions.tolist():
+            index = np.unravel_index(position, tuple(real_view(value).shape))
+            part = ("Re ", "Im ")[index[-1]] if value.is_complex() else ""
+            place = f"[{','.join(map(str, index[: value.ndim]))}]" if value.ndim else ""
+            labels.append(part + self.name + place)
+        return labels
+
+
+@dataclass(frozen=True)
+class _Input:
+    """A model's input, and what the model demands of it."""
+
+    name: str
+    part: Coefficient
+    symmetry: tuple[int, int] | None
+    channels: Sequence[str]
+
+    @property
+    def bounds(self) -> Bounds:
+        return _BOUNDS.get(self.part.check, UNBOUNDED)
+
+
+def discover(
+    models: Sequence[Model], parameters: Mapping[str, Any], derived: Mapping[str, Any]
+) -> tuple[Unknowns, list[Quantity]]:
+    """Everything trainable in `parameters` and in the models, each once, in double precision."""
+    inputs = [
+        found
+        for k, model in enumerate(models)
+        for found in _inputs(model, f"models[{k}]." if k else "")
+    ]
+    places = {id(found.part.source): found for found in reversed(inputs)}
+    sources = {id(found.part.source): (found.name, found.part.source) for found in places.values()}
+    sources = {key: sources[key] for key in (id(found.part.source) for found in inputs)}
+    blocks: dict[int, Block] = {}
+    quantities: list[Quantity] = []
+    for name, source in [*map(_named_parameter, parameters.items()), *sources.values()]:
+        new = [item for item in _holders(name, source) if id(item[1]) not in blocks]
+        if new:
+            _make_double(source)
+        for path, holder, is_weight in new:
+            place = places.get(id(holder))
+            block = blocks[id(holder)] = _block(path, holder, place)
+            if not is_weight:
+                channels = place.channels if place else ()
+                quantities.append(
+                    Quantity(path, block.value, block.entries, block.bounds, channels)
+                )
+        if new and _is_profile(place := places.get(id(source)), any(item[2] for item in new)):
+            assert place is not None
+            value = partial(place.part.given, 0.0, torch.float64, None)
+            entries = Entries.of(value(), place.symmetry)
+            quantities.append(Quantity(name, value, entries, place.bounds, place.channels))
+    if not blocks:
+        raise InputError(
+            "There is nothing to fit. Give the model a TrainableRate, a TrainableEfficiency, an "
+            "nn.Parameter or a module, or list the parameters that its functions use in parameters=."
+        )
+    quantities += [_derived(name, function) for name, function in derived.items()]
+    names = [quantity.name for quantity in quantities]
+    if names != distinct_labels(names):
+        raise InputError(f"Two of the names {names} are equal. Rename one.")
+    return Unknowns(list(blocks.values())), quantities
+
+
+def _inputs(model: Model, prefix: str) -> Iterator[_Input]:
+    for path, part in model.named_modules(remove_duplicate=False):
+        if not isinstance(part, Coefficient):
+            continue
+        name = re.sub(r"\.(\d+)", r"[\1]", re.sub(r"(^|\.)_", r"\1", path))
+        symmetry = (1, -1) if name in ("h", "H") else None
+        channels = model.channels
+        if isinstance(model, QuadraticModel):
+            if name == "pairing":
+                symmetry = (-model._sign, -model._sign)
+            elif path.startswith("jumps."):
+                channels = model._jumps[int(path.split(".")[1])]._labels(model.sites)
+        is_per_channel = part.check in _BOUNDS and part.initial().shape == (len(channels),)
+        yield _Input(prefix + name, part, symmetry, channels if is_per_channel else ())
+
+
+def _named_parameter(item: tuple[str, Any]) -> tuple[str, Any]:
+    name, source = item
+    if not any(_holders(name, source)):
+        raise InputError(
+            f"parameters[{name!r}] must be an nn.Parameter or a module that has some, but it is a "
+            f"{type(source).__name__} with nothing to train. Wrap a tensor in nn.Parameter."
+        )
+    return item
+
+
+def _holders(name: str, source: Any) -> Iterator[tuple[str, Trainable | nn.Parameter, bool]]:
+    """Each trainable thing by name, and whether it is a weight of one of torch's own layers."""
+    if isinstance(source, Tensor) and source.requires_grad and source.is_leaf:
+        yield name, source, False  # type: ignore[misc]
+    if not isinstance(source, nn.Module):
+        return
+    for path, module in source.named_modules(prefix=name):
+        is_layer = type(module).__module__.startswith("torch.nn.") and not isinstance(
+            module, nn.ParameterList | nn.ParameterDict
+        )
+        for key, parameter in module.named_parameters(path, recurse=False):
+            if parameter.requires_grad and isinstance(module, Trainable):
+                yield path, module, False
+            elif parameter.requires_grad:
+                yield key, parameter, is_layer
+
+
+def _make_double(source: Tensor | nn.Module) -> None:
+    is_module = isinstance(source, nn.Module)
+    for tensor in [*source.parameters(), *source.buffers()] if is_module else [source]:  # type: ignore[union-attr]
+        if tensor.dtype in (torch.float32, torch.complex64):
+            tensor.data = tensor.data.to(torch.promote_types(tensor.dtype, torch.float64))
+            tensor.grad = None
+
+
+def _block(name: str, holder: Trainable | nn.Parameter, place: _Input | None) -> Block:
+    if isinstance(holder, Trainable):
+        bounds = RATE if isinstance(holder, TrainableRate) else EFFICIENCY
+        return Block(name, holder, Entries.of(holder.raw), bounds)
+    if place is None:
+        return Block(name, holder, Entries.of(holder), UNBOUNDED)
+    return Block(name, holder, Entries.of(holder, place.symmetry), place.bounds)
+
+
+def _is_profile(place: _Input | None, has_weights: bool) -> bool:
+    """Whether a module's output is worth a report beside, or in place of, its parameters."""
+    if place is None or place.part.time_dependent:
+        return False
+    if isinstance(place.part.source, Tensor | Trainable):
+        return False
+    return has_weights or place.bounds != UNBOUNDED
+
+
+def _derived(name: str, function: Any) -> Quantity:
+    if not callable(function):
+        raise InputError(
+            f"derived[{name!r}] must be a function without arguments, but it is a "
+            f"{type(function).__name__}. Put `lambda:` in front."
+        )
+
+    def value() -> Tensor:
+        return as_tensor(function(), f"derived[{name!r}]")
+
+    return Quantity(name, value, Entries.of(value()))

@@ -1,0 +1,152 @@
+"""`fit`: estimates and standard errors, from click records and measured curves."""
+
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+from ..base.errors import AccuracyWarning, InputError
+from ..base.memory import require_memory
+from ..base.progress import with_progress
+from ..files.atomic import PathLike
+from .assessment import assess
+from .checkpoint import Checkpoint
+from .discovery import Quantity, discover
+from .monitor import FitLogger, Monitor
+from .objective import Objective
+from .optimiser import Optimiser, Progress
+from .problem import as_data_sets, data_terms, non_negative, penalties
+from .result import FitResult
+from .terms import Squares, Term
+from .unknowns import Unknowns
+
+
+def fit(
+    model: Any,
+    state: Any,
+    data: Any,
+    *,
+    parameters: Mapping[str, Any] | None = None,
+    derived: Mapping[str, Callable[[], Any]] | None = None,
+    smoothness: float | Mapping[str, float] = 0.0,
+    max_iterations: int = 200,
+    tolerance: float = 1e-3,
+    solver: Mapping[str, Any] | None = None,
+    logger: FitLogger | None = None,
+    checkpoint: PathLike | None = None,
+    progress: bool | None = None,
+) -> FitResult:
+    """Fit all that is trainable in a model, and leave the model at the estimates.
+
+    It minimises −ln likelihood + ½ χ² + ½ smoothness · Σ_j (Γ_{j+1} − Γ_j)², with Γ ≥ 0 and
+    0 ≤ Λ ≤ 1. The covariance is the inverse of that loss's curvature.
+
+    Args:
+        model: A model with a `TrainableRate`, a `TrainableEfficiency`, an `nn.Parameter` or any
+            module among its inputs, or a function without arguments that builds one.
+        state: The state at t = 0, or a function of the model that gives it.
+        data: `ClickRecords` or `MeasuredCurves`. For a list of them, `state` is a list too, and
+            `model` may be.
+        parameters: Further parameters or modules by name, such as those that a function uses.
+            One that the model holds is reported by this name.
+        derived: Functions without arguments, whose values are reported with errors too.
+        smoothness: The strength of the penalty on every rate profile, or strengths by name.
+            It is 1/s² where neighbours are expected to differ by about s.
+        max_iterations: The most steps to take, those before a resumption included.
+        tolerance: The fit has converged once the optimum is within this many standard errors.
+        solver: Keyword arguments for `solve`, such as `breakpoints`.
+        logger: A `TensorBoardLogger`, for the loss, the estimates and the fitted curves.
+        checkpoint: A folder in which each step is saved. The same call resumes from it.
+        progress: Whether to show a bar. By default one appears on a terminal after two seconds.
+
+    Warns:
+        AccuracyWarning: If the fit does not converge, leaves something undetermined, or misses
+            the curves by more than their errors allow.
+    """
+    non_negative(max_iterations, "max_iterations")
+    non_negative(tolerance, "tolerance")
+    if logger is not None and not isinstance(logger, FitLogger):
+        raise InputError(f"logger must be a TensorBoardLogger(folder), but it is {logger!r:.60}.")
+    data_sets = as_data_sets(model, state, data, _by_name(solver, "solver"))
+    unknowns, quantities = discover(
+        [setup.build()[0] for setup, _ in data_sets],
+        _by_name(parameters, "parameters"),
+        _by_name(derived, "derived"),
+    )
+    terms = data_terms(data_sets) + penalties(smoothness, quantities)
+    _require_room(unknowns, terms)
+    saved = None if checkpoint is None else Checkpoint(checkpoint, unknowns)
+    with warnings.catch_warnings():
+        # Only the last point has to be accurate, and it is evaluated again below.
+        warnings.simplefilter("ignore", AccuracyWarning)
+        optimiser = _begin(unknowns, terms, saved, tolerance, progress)
+        monitor = logger and Monitor(logger, optimiser, quantities)
+        result = _search(optimiser, quantities, max_iterations, saved, monitor)
+    optimiser.objective.evaluate(optimiser.point.x)
+    for doubt in result.doubts:
+        warnings.warn(AccuracyWarning(doubt), stacklevel=2)
+    return result
+
+
+def _begin(
+    unknowns: Unknowns,
+    terms: Sequence[Term],
+    saved: Checkpoint | None,
+    tolerance: float,
+    show: bool | None,
+) -> Optimiser:
+    progress = (saved and saved.load()) or Progress(unknowns.start, unknowns.start)
+    objective = Objective(unknowns, terms, progress.start, show)
+    try:
+        point = objective.evaluate(progress.start)
+        if not point.is_finite:
+            raise InputError(
+                "The loss or its gradient is not finite at the start: the model cannot give these "
+                "data. Start each rate and efficiency above 0, and check the initial state."
+            )
+        unknowns.require_reached(objective.reached)
+        if saved:
+            saved.recognise(point)
+    finally:
+        unknowns.write(unknowns.start)
+    point = objective.evaluate(progress.x) if progress.losses else point
+    return Optimiser(objective, progress, point, tolerance)
+
+
+def _search(
+    optimiser: Optimiser,
+    quantities: Sequence[Quantity],
+    max_iterations: int,
+    saved: Checkpoint | None,
+    monitor: Monitor | None,
+) -> FitResult:
+    last = optimiser.point.x
+    try:
+        for _ in with_progress(optimiser.steps(max_iterations), "fit", optimiser.objective.show):
+            if saved:
+                saved.save(optimiser.progress)
+            last = optimiser.point.x
+            if monitor:
+                monitor.log_step()
+        result = assess(optimiser, quantities)
+    finally:
+        optimiser.objective.unknowns.write(last)
+    if monitor:
+        monitor.log_figure(result)
+    return result
+
+
+def _by_name(entries: Any, name: str) -> Mapping[str, Any]:
+    if entries is None:
+        return {}
+    if not isinstance(entries, Mapping) or not all(isinstance(key, str) for key in entries):
+        raise InputError(f"{name} must be a dict with names as keys, but it is {entries!r:.60}.")
+    return entries
+
+
+def _require_room(unknowns: Unknowns, terms: Sequence[Term]) -> None:
+    n, points = len(unknowns), sum(term.count for term in terms if isinstance(term, Squares))
+    require_memory(
+        8 * n * (12 * n + 2 * points),
+        f"Fitting {n} parameters",
+        "Use a smaller network, or train it in a torch.optim loop.",
+    )

@@ -1,0 +1,53 @@
+"""Showing a fit as it runs."""
+
+import time
+from collections.abc import Mapping, Sequence
+from typing import Any, Protocol, runtime_checkable
+
+import torch
+
+from .assessment import read_all, snapshot
+from .discovery import Quantity
+from .optimiser import Optimiser
+from .result import FitResult
+
+_SECONDS_BETWEEN_FIGURES = 10.0
+_MOST_CHARTS = 200
+
+
+@runtime_checkable
+class FitLogger(Protocol):
+    """What a fit needs of a logger, such as `TensorBoardLogger`."""
+
+    def log_scalars(self, values: Mapping[str, float], *, step: int) -> None: ...
+
+    def log_figure(self, tag: str, figure: Any, *, step: int = 0) -> None: ...
+
+
+class Monitor:
+    """Logs numbers at every iteration, and a figure now and then."""
+
+    def __init__(
+        self, logger: FitLogger, optimiser: Optimiser, quantities: Sequence[Quantity]
+    ) -> None:
+        self.logger, self.optimiser, self.quantities = logger, optimiser, quantities
+        labels = [label for quantity in quantities for label in quantity.labels()]
+        # TensorBoard sorts groups by name, so "fit" comes before the many "parameters".
+        self._tags = [f"parameters/{label}" for label in labels[:_MOST_CHARTS]]
+        self._next_figure = 0.0
+
+    @torch.no_grad()
+    def log_step(self) -> None:
+        optimiser = self.optimiser
+        values = {
+            "fit/loss": optimiser.point.loss,
+            "fit/standard_errors_to_go": optimiser.distance(),
+            **dict(zip(self._tags, read_all(self.quantities).tolist(), strict=False)),
+        }
+        self.logger.log_scalars(values, step=optimiser.progress.iterations)
+        if time.monotonic() >= self._next_figure:
+            self.log_figure(snapshot(optimiser, self.quantities))
+
+    def log_figure(self, result: FitResult) -> None:
+        self.logger.log_figure("fit/figure", result.plot(), step=result.iterations)
+        self._next_figure = time.monotonic() + _SECONDS_BETWEEN_FIGURES

@@ -1,0 +1,163 @@
+"""The loss of a fit, with its gradient and its curvature."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .differences import Differences
+from .terms import CurveMisfit, Roughness, Squares, Term
+from .uncertainty import Spectrum
+from .unknowns import Unknowns
+
+_TINY = 1e-60
+
+
+@dataclass(frozen=True)
+class Point:
+    """The loss at `x`.
+
+    Attributes:
+        losses, gradients: Those of each term.
+        noises: A bound on the numerical error of each loss.
+    """
+
+    x: np.ndarray
+    losses: np.ndarray
+    gradients: np.ndarray
+    noises: np.ndarray
+
+    @property
+    def loss(self) -> float:
+        return float(self.losses.sum())
+
+    @property
+    def gradient(self) -> np.ndarray:
+        return self.gradients.sum(0)
+
+    @property
+    def noise(self) -> float:
+        return float(self.noises.sum())
+
+    @property
+    def is_finite(self) -> bool:
+        return bool(np.isfinite(self.losses).all() and np.isfinite(self.gradients).all())
+
+
+@dataclass(frozen=True)
+class Curvature:
+    """Second derivatives of the loss, each with a diagonal below which it is noise.
+
+    Attributes:
+        data, penalty, noise: The information that the errors come from.
+        hessian, hessian_noise: What guides the search. If it `is_complete`, it has the part
+            that Gauss–Newton leaves out, which is in proportion to the residuals.
+        slack: Away from the optimum, even a level valley has this much curvature if it bends,
+            as Γ Λ = const does.
+    """
+
+    data: np.ndarray
+    penalty: np.ndarray
+    noise: np.ndarray
+    hessian: np.ndarray
+    hessian_noise: np.ndarray
+    slack: np.ndarray
+    is_complete: bool
+
+
+class Objective:
+    """The sum of the terms, as a function of the unknowns.
+
+    Attributes:
+        reached: The names of the blocks that some data term has been seen to depend on.
+    """
+
+    def __init__(
+        self, unknowns: Unknowns, terms: Sequence[Term], start: np.ndarray, show: bool | None
+    ) -> None:
+        self.unknowns, self.terms, self.show = unknowns, list(terms), show
+        self.typical = unknowns.typical(start)
+        self.reached: set[str] = set()
+        self.count = sum(term.count for term in terms)
+        self.is_least_squares = all(isinstance(term, Squares) for term in terms)
+        self.knows_noise = all(term.has_errors for term in terms if isinstance(term, CurveMisfit))
+
+    def evaluate(self, x: np.ndarray) -> Point:
+        self.unknowns.write(x)
+        return Point(x, *map(np.array, zip(*map(self._evaluate, self.terms), strict=True)))
+
+    def variance(self, point: Point) -> float:
+        """The squared unit of the residuals: 1, unless they must tell it themselves."""
+        if self.knows_noise:
+            return 1.0
+        return max(2 * (point.loss + point.noise) / self.count, _TINY)
+
+    def differences(self, point: Point) -> Differences:
+        self.unknowns.write(point.x)
+        # A bar within the fit's own bar is shown only while it takes long.
+        show = False if self.show is False else None
+        return Differences(self.unknowns, point.x, self.typical, show)
+
+    def rough_hessian(self, point: Point) -> np.ndarray:
+        """A cheap positive curvature. For clicks it is that of equal Poisson counts."""
+        differences = self.differences(point)
+        hessian = np.diag(_TINY / differences.sizes**2)
+        for term in self.terms:
+            if isinstance(term, Squares):
+                product, noise = term.gauss_newton(differences, order=1)
+                hessian += product + np.diag(noise)
+            else:
+                share = max(term.count / len(point.x), 1)
+                hessian += np.diag(share / np.maximum(abs(point.x), self.typical) ** 2)
+        return hessian
+
+    def curvature(self, point: Point, complete: bool) -> Curvature:
+        """Gauss–Newton for squares, and differences of the gradient for a likelihood."""
+        differences, n = self.differences(point), len(point.x)
+        data, penalty, noise = np.zeros((n, n)), np.zeros((n, n)), _TINY / differences.sizes**2
+        for k, term in enumerate(self.terms):
+            if isinstance(term, Squares):
+                part, floor = term.gauss_newton(differences, order=2)
+            else:
+                part, floor = self._hessian(point, k, term.value)
+            if isinstance(term, Roughness):
+                penalty += part
+            else:
+                data += part
+            noise += floor
+        hessian, hessian_noise = data + penalty, noise.copy()
+        # Where the residuals do not move to first order, only the rest tells a ridge from a floor.
+        complete |= not self.is_least_squares or Spectrum.of(hessian, noise).values[0] <= 1
+        for k, term in enumerate(self.terms):
+            if complete and isinstance(term, Squares):
+                part, floor = self._hessian(point, k, term.linearised())
+                hessian, hessian_noise = hessian + part, hessian_noise + floor
+        is_inside = (point.x > self.unknowns.lower) & (point.x < self.unknowns.upper)
+        slack = 4 * is_inside * abs(point.gradient) / differences.sizes
+        information_noise = noise if self.is_least_squares else noise + slack
+        return Curvature(data, penalty, information_noise, hessian, hessian_noise, slack, complete)
+
+    def _hessian(
+        self, point: Point, k: int, function: Callable[[], Tensor]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The Hessian and its noise, of a function with the same gradient as term k."""
+
+        @torch.enable_grad()
+        def gradient() -> np.ndarray:
+            return self.unknowns.gradient(function(), set())
+
+        differences, step = self.differences(point), math.sqrt(self.terms[k].precision)
+        hessian, sizes = differences.jacobian(gradient, point.gradients[k], step), differences.sizes
+        truncation = 30 * step * abs(hessian.diagonal()) + abs(hessian - hessian.T) @ sizes / sizes
+        return (hessian + hessian.T) / 2, truncation + point.noises[k] / (step * sizes**2)
+
+    @torch.enable_grad()
+    def _evaluate(self, term: Term) -> tuple[float, np.ndarray, float]:
+        loss, noise = term.loss()
+        if not loss.isfinite():
+            return math.inf, np.zeros(len(self.unknowns)), noise
+        reached = set() if isinstance(term, Roughness) else self.reached
+        return loss.item(), self.unknowns.gradient(loss, reached), noise

@@ -1,0 +1,149 @@
+"""From the arguments of `fit` to its unknowns, quantities and terms."""
+
+import inspect
+import math
+from collections.abc import Mapping, Sequence
+from numbers import Real
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..base.errors import InputError
+from ..clicks import ClickRecords
+from ..fewlevel.operators import is_qutip
+from ..files.text import suggestion
+from ..model import Model
+from ..quadratic import GaussianState
+from .curves import MeasuredCurves
+from .discovery import Quantity
+from .record_misfit import RecordMisfit
+from .terms import CurveMisfit, Roughness, Setup, Term, is_profile
+from .unknowns import RATE
+
+_SOLVER_OPTIONS = ("method", "adjoint", "rtol", "atol", "breakpoints")
+
+
+def as_data_sets(
+    model: Any, state: Any, data: Any, options: Mapping[str, Any]
+) -> list[tuple[Setup, Any]]:
+    """Each data set with the way it was taken."""
+    for key in options.keys() - _SOLVER_OPTIONS:
+        raise InputError(f"solver has no option {key!r}. {suggestion(key, _SOLVER_OPTIONS)}")
+    if not isinstance(data, list | tuple):
+        return [(_setup(model, state, options), data)]
+    models = model if isinstance(model, list | tuple) else [model] * len(data)
+    if (
+        not data
+        or not isinstance(state, list | tuple)
+        or not len(models) == len(state) == len(data)
+    ):
+        raise InputError(
+            f"data is a list of {len(data)} data sets, so state must be a list with a state for "
+            "each, and model must be one model or such a list too."
+        )
+    return [(_setup(m, s, options), d) for m, s, d in zip(models, state, data, strict=True)]
+
+
+def data_terms(data_sets: Sequence[tuple[Setup, Any]]) -> list[Term]:
+    terms: list[Term] = []
+    for setup, data in data_sets:
+        if isinstance(data, MeasuredCurves):
+            terms.append(CurveMisfit(setup, data))
+        elif isinstance(data, ClickRecords):
+            terms.append(RecordMisfit(setup, data))
+        else:
+            raise InputError(
+                f"data must be ClickRecords or MeasuredCurves, but it is a {type(data).__name__}. "
+                "Wrap arrays as MeasuredCurves(times, p_no=...)."
+            )
+    if len({isinstance(term, CurveMisfit) and not term.has_errors for term in terms}) > 1:
+        raise InputError(
+            "Curves without errors cannot be weighed against the other data sets. Give them errors."
+        )
+    return terms
+
+
+def penalties(smoothness: Any, quantities: Sequence[Quantity]) -> list[Term]:
+    by_name = {quantity.name: quantity for quantity in quantities}
+    if not isinstance(smoothness, Mapping):
+        if not non_negative(smoothness, "smoothness"):
+            return []
+        profiles = [q.name for q in quantities if q.bounds == RATE and is_profile(q.value())]
+        if not profiles:
+            raise InputError(
+                "smoothness acts on rate profiles, but none is fitted. Start a rate from a list, "
+                "or name what to smooth: smoothness={name: strength}."
+            )
+        smoothness = dict.fromkeys(profiles, smoothness)
+    for name in smoothness.keys() - by_name.keys():
+        raise InputError(
+            f"smoothness names {name!r}, which is not fitted. {suggestion(name, by_name)}"
+        )
+    return [
+        Roughness(by_name[name], non_negative(strength, f"smoothness[{name!r}]"))
+        for name, strength in smoothness.items()
+    ]
+
+
+def non_negative(value: Any, name: str) -> float:
+    if not isinstance(value, Real) or not 0 <= float(value) < math.inf:
+        raise InputError(f"{name} must be a number of at least 0, but it is {value!r:.60}.")
+    return float(value)
+
+
+def _setup(model: Any, state: Any, options: Mapping[str, Any]) -> Setup:
+    make_model = model if callable(model) and not isinstance(model, Model) else lambda: model
+    is_function = callable(state) and not is_qutip(state)
+    if is_function and not _takes_one_argument(state):
+        raise InputError(
+            "A state that is a function must take the model: lambda model: model.steady_state()."
+        )
+
+    def build() -> tuple[Model, Any]:
+        built = make_model()
+        return built, state(built) if is_function else state
+
+    _check_model(make_model(), make_model())
+    parts = (state._C, state._S) if isinstance(state, GaussianState) else (state,)
+    if any(map(_is_computed, parts)):
+        raise InputError(
+            "state was computed once from parameters, and would not follow them. Pass a function "
+            "such as lambda model: model.steady_state(), or state.detach() to keep it fixed."
+        )
+    return Setup(build, options)
+
+
+def _check_model(model: Any, again: Any) -> None:
+    """`again` is the model from a second call, if a function builds it."""
+    if not isinstance(model, Model):
+        raise InputError(
+            "model must be a QuadraticModel, a LindbladModel or a function that builds one, "
+            f"but it is a {type(model).__name__}."
+        )
+    if model.dtype != torch.float64:
+        raise InputError("A fit needs double precision for its errors. Call model.double().")
+    if list(map(id, model.parameters())) != list(map(id, again.parameters())):
+        raise InputError(
+            "The function that builds the model makes new parameters each time. "
+            "Make them once, outside it."
+        )
+    for part in model._coefficients() if model is again else ():
+        if _is_computed(part.source):
+            raise InputError(
+                f"{part.name} was computed once from parameters, and would not follow them. Pass "
+                "a function without arguments, such as lambda: chain(L, hopping), and list its "
+                "parameters in parameters=."
+            )
+
+
+def _is_computed(value: Any) -> bool:
+    return isinstance(value, Tensor) and value.grad_fn is not None
+
+
+def _takes_one_argument(function: Any) -> bool:
+    try:
+        inspect.signature(getattr(function, "forward", function)).bind(None)
+    except TypeError:
+        return False
+    return True

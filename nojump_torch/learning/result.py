@@ -1,0 +1,125 @@
+"""The outcome of a fit."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Self
+
+from torch import Tensor
+
+from ..files.atomic import PathLike
+from .storage import read_fit, write_fit
+from .terms import Comparison
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+OPEN_NOTES = ("set by the penalty", "undetermined")
+_LINES_SHOWN = 60
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class FitResult:
+    """Estimates in physical values, by name. Print it for a table.
+
+    Attributes:
+        estimates: A tensor for each name, such as "jumps[1].rate", in the parameter's shape.
+        errors: Their standard errors: inf where nothing determines the estimate. A complex one
+            holds the errors of the real and the imaginary part.
+        labels: The M independent real entries of all estimates, such as "jumps[1].rate[0]".
+        values: Those entries, of shape (M,).
+        covariance: Theirs, of shape (M, M).
+        channels: The channel of each label that belongs to a single one.
+        converged: Whether the search ended in a minimum.
+        at_bound: The labels whose estimate is a rate of 0, or an efficiency of 0 or 1.
+        undetermined: Changes that the data cannot see, each as {label: amount}.
+        doubts: The warnings that the fit gave.
+        losses: −ln likelihood + ½ χ² + penalty, at the start and after each iteration.
+        chi_squared: χ² of the curves, if they have errors.
+        degrees_of_freedom: The number of points on the curves, less the parameters they fix.
+        noise: The standard error of a point, found from the residuals of curves without errors.
+        effective_parameters: How many parameters the data fix, and not the penalty.
+    """
+
+    estimates: dict[str, Tensor]
+    errors: dict[str, Tensor]
+    labels: list[str]
+    values: Tensor
+    covariance: Tensor
+    channels: dict[str, str]
+    converged: bool = False
+    at_bound: list[str]
+    undetermined: list[dict[str, float]] = field(default_factory=list)
+    doubts: list[str] = field(default_factory=list)
+    losses: Tensor
+    chi_squared: float | None = None
+    degrees_of_freedom: float | None = None
+    noise: float | None = None
+    effective_parameters: float | None = None
+    _comparisons: list[Comparison]
+
+    @property
+    def loss(self) -> float:
+        """The last of `losses`."""
+        return self.losses[-1].item()
+
+    @property
+    def iterations(self) -> int:
+        return len(self.losses) - 1
+
+    def save(self, path: PathLike) -> None:
+        """Write everything to a `.npz` file, which is replaced atomically."""
+        write_fit(path, vars(self))
+
+    @classmethod
+    def load(cls, path: PathLike) -> Self:
+        """Read a file that `save` wrote."""
+        return cls(**read_fit(path))
+
+    def plot(self, path: PathLike | None = None, *, figure: "Figure | None" = None) -> "Figure":
+        """Draw the estimates, the fitted curves over the data, and the loss.
+
+        The arguments are those of `Result.plot`.
+        """
+        from ..report.fit_plots import plot_fit
+
+        return plot_fit(self, path, figure)
+
+    def __repr__(self) -> str:
+        verdict = "converged" if self.converged else "NOT converged"
+        lines = [f"Fit {verdict} after {self.iterations} iterations, with loss {self.loss:.8g}"]
+        if self.chi_squared is not None:
+            lines.append(f"χ² = {self.chi_squared:.5g} for {self.degrees_of_freedom:.5g} d.o.f.")
+        if self.noise is not None:
+            lines.append(f"Noise of a point, from the residuals: {self.noise:.3g}")
+        width = max(map(len, self.labels), default=0)
+        lines += _shortened(
+            [
+                f"  {label:<{width}} {value:>11.6g} ± {error:<8.2g} {channel}  {note}".rstrip()
+                for label, channel, value, error, note in self._rows()
+            ]
+        )
+        if self.undetermined:
+            lines.append("Changes that the data cannot see:")
+            lines += _shortened(
+                [
+                    "  " + ", ".join(f"{label} {amount:+.3g}" for label, amount in change.items())
+                    for change in self.undetermined
+                ]
+            )
+        return "\n".join(lines)
+
+    def _rows(self) -> Iterator[tuple[str, str, float, float, str]]:
+        """Each label with its channel, estimate, error and a note."""
+        errors = self.covariance.diagonal().sqrt().tolist()
+        unseen = {label for change in self.undetermined for label in change}
+        for label, value, error in zip(self.labels, self.values.tolist(), errors, strict=True):
+            notes = ["at bound"] * (label in self.at_bound)
+            if label in unseen or math.isinf(error):
+                notes.append(OPEN_NOTES[math.isinf(error)])
+            yield label, self.channels.get(label, ""), value, error, ", ".join(notes)
+
+
+def _shortened(lines: list[str]) -> list[str]:
+    hidden = len(lines) - _LINES_SHOWN
+    return lines if hidden <= 1 else [*lines[:_LINES_SHOWN], f"  and {hidden} more"]

@@ -1,0 +1,72 @@
+"""The figure of a fit."""
+
+import math
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from ..files.atomic import PathLike
+from ..learning import FitResult
+from ..learning.terms import Comparison
+from .canvas import label_time_axis, panels, save_figure
+from .curves import to_numpy
+from .names import plot_text
+
+_COLUMNS, _MOST_PANELS, _MOST_CURVES = 3, 12, 8
+
+
+def plot_fit(result: FitResult, path: PathLike | None, figure: Figure | None) -> Figure:
+    """A panel for each estimate, for each kind of curve, and for the loss."""
+    names = list(result.estimates)[: _MOST_PANELS // 2]
+    comparisons = result._comparisons[: _MOST_PANELS - len(names) - 1]
+    count = len(names) + len(comparisons) + 1
+    rows = math.ceil(count / _COLUMNS)
+    figure, axes = panels(rows, math.ceil(count / rows), figure)
+    for name in names:
+        _draw_estimate(axes.pop(0), result, name)
+    for comparison in comparisons:
+        _draw_comparison(axes.pop(0), comparison)
+    _draw_losses(axes.pop(0), to_numpy(result.losses))
+    for spare in axes:
+        spare.remove()
+    if path is not None:
+        save_figure(figure, path)
+    return figure
+
+
+def _draw_estimate(axes: Axes, result: FitResult, name: str) -> None:
+    values, errors = (to_numpy(part[name]).ravel() for part in (result.estimates, result.errors))
+    parts = {"real part": np.real, "imaginary part": np.imag} if np.iscomplexobj(values) else {}
+    index = np.arange(len(values))
+    for label, part in (parts or {"_": np.real}).items():
+        is_open = np.isinf(part(errors))
+        bars = np.nan_to_num(part(errors), posinf=0)
+        axes.errorbar(index, part(values), bars, fmt="o", markersize=4, label=label)
+        if is_open.any():
+            axes.plot(index[is_open], part(values)[is_open], "rx", ms=9, label="undetermined")
+    axes.set(ylabel=plot_text(name), xlabel="entry", xlim=(-0.5, len(values) - 0.5))
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    if axes.get_legend_handles_labels()[0]:
+        axes.legend(fontsize="small", frameon=False)
+
+
+def _draw_comparison(axes: Axes, comparison: Comparison) -> None:
+    title, times, measured, fitted = comparison
+    shown = np.linspace(0, len(measured) - 1, min(len(measured), _MOST_CURVES)).round().astype(int)
+    for row, color in zip(shown, colormaps["tab10"](range(len(shown))), strict=True):
+        is_first = row == 0
+        axes.plot(times, measured[row], ".", color=color, ms=3, label="data" if is_first else "_")
+        axes.plot(times, fitted[row], color=color, linewidth=1, label="fit" if is_first else "_")
+    axes.set_ylabel(title + f" ({len(shown)} of {len(measured)})" * (len(shown) < len(measured)))
+    axes.legend(fontsize="small", frameon=False)
+    label_time_axis(axes, times)
+
+
+def _draw_losses(axes: Axes, losses: np.ndarray) -> None:
+    if len(losses) > 1:
+        axes.semilogy(losses[:-1] - losses[-1], "o-", markersize=4)
+    axes.set(xlabel="iteration", ylabel="loss above its last value")
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
