@@ -1,3 +1,6 @@
 """Averages over disorder."""
 
-__all__: list[str] = []
+from .ensemble import Ensemble
+from .result import EnsembleResult
+
+__all__ = ["Ensemble", "EnsembleResult"]

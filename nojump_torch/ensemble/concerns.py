@@ -1,0 +1,67 @@
+"""What a user must be told about an average."""
+
+from collections.abc import Mapping
+from itertools import islice
+
+from ..base.errors import AccuracyWarning
+from .members import sweep_labels
+from .result import EnsembleResult
+
+# The mean rests on rare samples if its effective size is below both this number and this share.
+_FEW_SAMPLES, _SMALL_SHARE = 100, 0.2
+_SHOWN = 8
+
+
+def concerns(result: EnsembleResult) -> list[AccuracyWarning]:
+    """The `members` of a warning are samples; those of the last kind are points of the sweep."""
+    found = (
+        _failure_warning(result.failed),
+        doubt_warning(result.doubtful),
+        _rarity_warning(result),
+    )
+    return [warning for warning in found if warning]
+
+
+def doubt_warning(onsets: Mapping[int, float]) -> AccuracyWarning | None:
+    if not onsets:
+        return None
+    return AccuracyWarning(
+        f"The average includes {_listing(onsets)}, which cannot be trusted from "
+        f"t = {min(onsets.values()):.6g} on. Solve ensemble.sample({min(onsets)}) to see why.",
+        [(sample,) for sample in onsets],
+        list(onsets.values()),
+    )
+
+
+def _failure_warning(causes: Mapping[int, str]) -> AccuracyWarning | None:
+    if not causes:
+        return None
+    return AccuracyWarning(
+        f"The average leaves out {_listing(causes)}, which failed, so it may be biased. "
+        f"Sample {min(causes)}: {causes[min(causes)]}",
+        [(sample,) for sample in causes],
+    )
+
+
+def _rarity_warning(result: EnsembleResult) -> AccuracyWarning | None:
+    effective = result.effective_samples
+    is_rare = effective < (_SMALL_SHARE * result.counts[..., None]).clamp_max(_FEW_SAMPLES)
+    if not (affected := is_rare.any(-1)).any():
+        return None
+    onsets = result.times[is_rare.byte().argmax(-1)[affected]].tolist()
+    labels = sweep_labels(result.sweep)
+    points = [labels[point] for point in affected.flatten().nonzero()[:_SHOWN, 0]]
+    where = f" at {'; '.join(points)}" + "; …" * (len(onsets) > _SHOWN) if result.sweep else ""
+    return AccuracyWarning(
+        f"A few rare samples dominate the mean P_no and WTDs from t = {min(onsets):.6g} on{where}: "
+        f"the effective sample size falls to {effective[is_rare].min().item():.1f} of "
+        f"{result.samples}. These means and their errors are probably too small there. "
+        "Draw more samples, or use the mean of ln P_no, which is not affected.",
+        [tuple(index) for index in affected.nonzero().tolist()],
+        onsets,
+    )
+
+
+def _listing(samples: Mapping[int, object]) -> str:
+    shown, more = ", ".join(map(str, islice(samples, _SHOWN))), len(samples) - _SHOWN
+    return f"sample{'s' * (len(samples) > 1)} {shown}" + f" and {more} more" * (more > 0)

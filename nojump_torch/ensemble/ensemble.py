@@ -1,0 +1,245 @@
+"""`Ensemble`: a model with random parameters."""
+
+import inspect
+import math
+import warnings
+from collections.abc import Callable, Mapping
+from numbers import Real
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..base.errors import InputError
+from ..base.tensors import Numbers, as_tensor, cast, require_finite
+from ..base.times import as_times
+from ..dynamics import Result, solve
+from ..files.atomic import PathLike
+from ..model import Model
+from .chunks import Chunks, member_bytes
+from .concerns import concerns, doubt_warning
+from .draws import Draw
+from .gradient import Average
+from .job import Job
+from .members import Members
+from .probe import Probe
+from .result import EnsembleResult
+from .run import Logger, Run
+from .tally import doubts_by_sample
+from .team import Team, own_device
+
+
+class Ensemble:
+    """A model with random parameters. Sample i depends only on the seed and i.
+
+    Args:
+        build: Returns a model and its state at t = 0, given the entries of `disorder` and `sweep`
+            as keyword arguments. Each is a double-precision tensor of shape (B, *shape), or
+            (B, 1) for a single number, and the model should have the batch shape (B,).
+        disorder: By name, a torch distribution, or a function such as `torch.randn` that takes
+            a shape and draws with the global generator of torch or NumPy. A pair such as
+            `(Uniform(0, 1), 8)` also gives the shape of one sample.
+        seed: Any whole number that is not negative.
+        sweep: By name, values of shape (n, *shape). Every sample is solved at each of them, with
+            the same draws. Several sweeps are crossed, and each adds a leading axis to results.
+        device: Where to solve; by default, wherever `build` puts the model. Under torchrun,
+            "cuda" gives each rank its own GPU.
+        distributed: Whether to share the samples among the ranks of `torch.distributed`, if
+            there are any. Every rank must then make the same calls, and gets the same results.
+    """
+
+    def __init__(
+        self,
+        build: Callable[..., tuple[Model, Any]],
+        disorder: Mapping[str, Any],
+        *,
+        seed: int = 0,
+        sweep: Mapping[str, Numbers] | None = None,
+        device: str | torch.device | None = None,
+        distributed: bool = True,
+    ) -> None:
+        sweep = {} if sweep is None else sweep
+        _check_names(build, disorder, sweep)
+        seed = _as_count(seed, "seed", least=0)
+        self._members = Members(
+            function=build,
+            draws=[Draw(name, law, seed) for name, law in disorder.items()],
+            sweep={name: _as_sweep(values, name) for name, values in sweep.items()},
+            seed=seed,
+            device=None if device is None else own_device(device),
+        )
+        self._distributed = distributed
+
+    def solve(
+        self,
+        times: Numbers,
+        *,
+        samples: int,
+        decay_rates: bool = False,
+        folder: PathLike | None = None,
+        save_samples: bool = False,
+        memory: float | None = None,
+        chunk_size: int | None = None,
+        logger: Logger | None = None,
+        progress: bool | None = None,
+        **options: Any,
+    ) -> EnsembleResult:
+        """Solve the samples 0 to `samples` − 1 in chunks, and keep only their statistics.
+
+        Args:
+            times: Shape (T,).
+            samples: How many, counting those that `folder` holds already.
+            decay_rates: Whether to find each sample's `decay_rate(model, state)` as well.
+            folder: Where to keep a checkpoint, from which the same call resumes.
+            save_samples: Whether to write each sample's curves to `folder` too.
+            memory: The bytes that a chunk may take on each rank. By default, half of the free
+                memory, and at most 200 MB on a CPU.
+            chunk_size: The most samples to solve at once, in place of `memory`.
+            logger: A `TensorBoardLogger`. Only rank 0 uses it.
+            progress: Whether to show a bar. By default one appears on a terminal after 2 s.
+            options: Further arguments of `nojump_torch.solve`, such as `method` or `observables`.
+
+        Warns:
+            AccuracyWarning: If samples fail, if samples cannot be trusted, or if a few rare ones
+                dominate the mean of P_no.
+        """
+        samples = _as_count(samples, "samples")
+        if save_samples and folder is None:
+            raise InputError("save_samples needs somewhere to write. Pass a folder.")
+        job, team = self._job(times, options, decay_rates), self._team()
+        with torch.no_grad():
+            with team.together():
+                probe = Probe.of(job)
+                run = Run(
+                    job=job,
+                    probe=probe,
+                    chunks=_chunks(job, probe.model, memory, chunk_size, gradient=False),
+                    team=team,
+                    path=None if folder is None else Path(folder).expanduser(),
+                    save_samples=bool(save_samples),
+                    logger=logger,
+                    progress=progress,
+                )
+            result = run.complete(samples)
+        for warning in concerns(result) if team.leads else ():
+            warnings.warn(warning, stacklevel=2)
+        return result
+
+    def mean(
+        self,
+        observable: Callable[[Result], Tensor],
+        times: Numbers,
+        *,
+        samples: int,
+        memory: float | None = None,
+        chunk_size: int | None = None,
+        **options: Any,
+    ) -> Tensor:
+        """The differentiable mean of any function of the samples' results.
+
+        The backward pass solves the samples again, and adds up the gradient chunk by chunk, for
+        every tensor that `build`, the distributions or `observable` depend on. A sample that
+        fails is an error here. The other arguments are those of `solve`.
+
+        Args:
+            observable: Takes a `Result` of batch shape (B,), and returns shape (B, *shape).
+
+        Returns:
+            Shape (*sweep, *shape).
+        """
+        samples = _as_count(samples, "samples")
+        job, team = self._job(times, options, False), self._team()
+        with torch.no_grad(), team.together():
+            probe = Probe.of(job)
+            chunks = _chunks(job, probe.model, memory, chunk_size, gradient=True)
+            identity = probe.identity(job)
+        identity.require_shared(team, samples=samples)
+        average = Average(job=job, observable=observable, samples=samples, chunks=chunks, team=team)
+        mean = average.differentiable()
+        if warning := doubt_warning(doubts_by_sample(average.doubtful, job.members.points)):
+            warnings.warn(warning, stacklevel=2)
+        return mean.reshape((*job.members.sweep_shape, *mean.shape[1:]))
+
+    def draws(self, index: int | range) -> dict[str, Tensor]:
+        """The random numbers of one sample, by name. A range gives them a first axis."""
+        if not isinstance(index, range):
+            first = _as_count(index, "index", least=0)
+            return {name: x[0] for name, x in self.draws(range(first, first + 1)).items()}
+        if not index or index.step != 1 or index.start < 0:
+            raise InputError(f"index must be a range of adjacent samples, but it is {index}.")
+        return {draw.name: draw.values(index) for draw in self._members.draws}
+
+    def sample(self, index: int) -> tuple[Model, Any]:
+        """One sample's model and state, to `solve` alone.
+
+        They have one batch axis, with a member for each point of the sweep in row-major order,
+        or with a single member.
+        """
+        first = _as_count(index, "index", least=0)
+        return self._members.build(self._members.of(range(first, first + 1)))
+
+    def __repr__(self) -> str:
+        members = self._members
+        sweeps = (f"{len(values)} values of {name}" for name, values in members.sweep.items())
+        return f"Ensemble({', '.join([*map(str, members.draws), *sweeps, f'seed {members.seed}'])})"
+
+    def _team(self) -> Team:
+        return Team.join(self._members.device) if self._distributed else Team()
+
+    def _job(self, times: Numbers, options: dict[str, Any], decay_rates: bool) -> Job:
+        known = set(inspect.signature(solve).parameters) - {"model", "state", "times", "progress"}
+        if unknown := sorted(options.keys() - known):
+            raise TypeError(f"This call takes no argument {unknown[0]!r}.")
+        if options.get("save_states"):
+            raise InputError(
+                "An ensemble keeps no states. Leave out save_states, and solve "
+                "ensemble.sample(i) for the states of one sample."
+            )
+        return Job(self._members, as_times(times), options, bool(decay_rates))
+
+
+def _chunks(job: Job, model: Model, memory: Any, chunk_size: Any, *, gradient: bool) -> Chunks:
+    if chunk_size is not None:
+        if memory is not None:
+            raise InputError("memory and chunk_size both set the size of a chunk. Drop one.")
+        return Chunks(_as_count(chunk_size, "chunk_size"))
+    if not (memory is None or (isinstance(memory, Real) and 0 < float(memory) < math.inf)):
+        raise InputError(f"memory must be a number of bytes, such as 2e9, but it is {memory!r}.")
+    sample_bytes = job.members.points * member_bytes(model, len(job.times), gradient=gradient)
+    return Chunks.within(memory, sample_bytes, model.device)
+
+
+def _as_count(value: Any, name: str, least: int = 1) -> int:
+    """A whole number, which may be written as 1e6."""
+    value = value.item() if isinstance(value, Tensor) and value.numel() == 1 else value
+    number: Any = value if isinstance(value, Real) and not isinstance(value, bool) else math.nan
+    if not (number >= least and number % 1 == 0):
+        raise InputError(f"{name} must be a whole number, at least {least}, but it is {value!r}.")
+    return int(number)
+
+
+def _as_sweep(values: Numbers, name: str) -> Tensor:
+    tensor = cast(as_tensor(values, title := f"sweep[{name!r}]"), torch.float64)
+    if not tensor.ndim or not tensor.numel():
+        raise InputError(f"{title} must be a list of values, but it is {values!r:.60}.")
+    require_finite(tensor, title)
+    return tensor
+
+
+def _check_names(build: Any, disorder: Any, sweep: Any) -> None:
+    for title, named in {"disorder": disorder, "sweep": sweep}.items():
+        if not (isinstance(named, Mapping) and all(isinstance(name, str) for name in named)):
+            raise InputError(
+                f"{title} must be a dict whose keys name arguments of build, "
+                f"but it is {named!r:.60}."
+            )
+    if shared := sorted(disorder.keys() & sweep.keys()):
+        raise InputError(f"{shared[0]!r} is in both disorder and sweep. Rename one of them.")
+    try:
+        inspect.signature(build).bind(**disorder, **sweep)
+    except TypeError as error:
+        raise InputError(
+            f"build must be a function with the arguments ({', '.join([*disorder, *sweep])}), "
+            f"the names in disorder and sweep, but: {error}."
+        ) from None

@@ -1,0 +1,93 @@
+"""The folder that keeps a run: its checkpoint, and the curves of its samples."""
+
+import re
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+from ..base.errors import InputError
+from ..dynamics import Result
+from ..files.archive import read_archive, write_archive
+from .identity import Identity
+from .result import KIND, VERSION, EnsembleResult
+
+CHECKPOINT, SAMPLES = "ensemble.npz", "samples"
+_SAMPLE_FILE = re.compile(r"(\d+)-\d+\.npz")
+_DRAFT = ".*.partial"
+
+
+@dataclass(frozen=True)
+class Folder:
+    path: Path
+    identity: Identity
+
+    @contextmanager
+    def locked(self) -> Iterator[None]:
+        """Keep other runs out. The system lifts the lock when this process ends, even if killed."""
+        if self.path.exists() and not self.path.is_dir():
+            raise InputError(f"{self.path} is a file, but a folder is needed. Give another name.")
+        self.path.mkdir(parents=True, exist_ok=True)
+        with (self.path / ".lock").open("a") as stream:
+            if sys.platform != "win32":
+                import fcntl
+
+                with suppress(OSError):  # some cluster file systems have no locks
+                    try:
+                        fcntl.flock(stream, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                    except BlockingIOError:
+                        raise InputError(
+                            f"{self.path} is in use by another run. Wait for it, or give another "
+                            "folder. To share one run among processes, start them with torchrun."
+                        ) from None
+            yield
+
+    def resume(self, samples: int) -> EnsembleResult | None:
+        """The run so far, once it is known to be ours, without what a kill left half done."""
+        if not (self.path / CHECKPOINT).exists():
+            if self._sample_files():
+                raise InputError(
+                    f"{self.path} holds samples, but not their {CHECKPOINT}. Give another folder."
+                )
+            return None
+        archive = read_archive(self.path / CHECKPOINT, kind=KIND, version=VERSION)
+        if "identity" not in archive.metadata:
+            raise InputError(
+                f"{self.path / CHECKPOINT} is a saved result, not a checkpoint, so nothing shows "
+                "which model it belongs to. Give another folder."
+            )
+        stored = Identity.unpack(archive.arrays, archive.metadata)
+        if difference := stored.difference(self.identity):
+            raise InputError(
+                f"{self.path} holds another ensemble's run. It differs in the {difference}. "
+                "Give another folder, or delete this one."
+            )
+        earlier = EnsembleResult._unpack(archive.arrays, archive.metadata)
+        if earlier.samples > samples:
+            raise InputError(
+                f"{self.path} already holds {earlier.samples} samples, but samples is {samples}. "
+                "Ask for at least as many, or give another folder."
+            )
+        stale = [file for file, first in self._sample_files().items() if first >= earlier.samples]
+        for file in [*stale, *self.path.glob(_DRAFT), *(self.path / SAMPLES).glob(_DRAFT)]:
+            if file.is_file():
+                file.unlink()
+        return earlier
+
+    def save(self, result: EnsembleResult) -> None:
+        arrays, metadata = (
+            a | b for a, b in zip(result._pack(), self.identity.pack(), strict=True)
+        )
+        file = self.path / CHECKPOINT
+        write_archive(file, kind=KIND, version=VERSION, arrays=arrays, metadata=metadata)
+
+    def save_samples(self, samples: range, curves: Result) -> None:
+        curves.save(self.path / SAMPLES / f"{samples.start:010}-{samples.stop:010}.npz")
+
+    def _sample_files(self) -> dict[Path, int]:
+        """Each file, with the index of its first sample."""
+        named = (
+            (file, _SAMPLE_FILE.fullmatch(file.name)) for file in self.path.glob(f"{SAMPLES}/*")
+        )
+        return {file: int(match[1]) for file, match in named if match}

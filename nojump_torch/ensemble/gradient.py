@@ -1,0 +1,125 @@
+"""An ensemble average whose backward pass solves the samples again, chunk by chunk."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..base.derivatives import refuse_second_derivative
+from ..base.errors import InputError
+from ..base.tensors import cast
+from ..dynamics import Result
+from .chunks import Chunks
+from .job import Job
+from .team import Team
+
+
+@dataclass(kw_only=True)
+class Average:
+    """The mean of `observable` over samples, at each point of the flattened sweep."""
+
+    job: Job
+    observable: Callable[[Result], Tensor]
+    samples: int
+    chunks: Chunks
+    team: Team
+    doubtful: dict[int, float] = field(default_factory=dict)
+
+    def differentiable(self) -> Tensor:
+        with self.team.together():
+            self._leaves, self._zero = self._outline()
+        self._share = self.team.part(range(self.samples), [1] * self.team.size)
+        mean = _Recomputed.apply(self, *self._leaves)
+        return refuse_second_derivative(mean, "for an ensemble average.")
+
+    def mean(self) -> Tensor:
+        return self._sum(lambda samples: [self._term(samples)], [self._zero])[0]
+
+    def gradients(self, mean: Tensor, incoming: Tensor) -> list[Tensor]:
+        def terms(samples: range) -> list[Tensor]:
+            with torch.enable_grad():
+                term = self._term(samples)
+            if not set(leaves_of(term)) <= set(self._leaves):
+                raise InputError(
+                    "The tensors that require grad differ from one call of build to the next. "
+                    "Make the parameters once, outside it."
+                )
+            # Part of the graph may lie outside build, and serves every chunk.
+            gradients = torch.autograd.grad(
+                term, self._leaves, incoming, retain_graph=True, materialize_grads=True
+            )
+            return [term.detach(), *gradients]
+
+        again, *gradients = self._sum(terms, [self._zero, *self._leaves])
+        # The tolerance leaves room for an adaptive solver that takes other steps.
+        if (again - mean).abs().max() > 1e-4 * mean.abs().max() + 1e-12:
+            raise InputError(
+                "The ensemble has changed since its mean was taken, so the gradient would be "
+                "wrong. Call backward before changing anything that build or the observable reads."
+            )
+        return gradients
+
+    def _outline(self) -> tuple[list[Tensor], Tensor]:
+        """The tensors that the mean depends on, and zeros in its shape, as one member shows."""
+        first = self._values(range(1))
+        return leaves_of(first), first.new_zeros(self.job.members.points, *first.shape[1:])
+
+    def _sum(self, terms: Callable[[range], list[Tensor]], like: Sequence[Tensor]) -> list[Tensor]:
+        totals = [torch.zeros_like(tensor) for tensor in like]
+
+        def add(_: range, parts: list[Tensor]) -> None:
+            for total, part in zip(totals, parts, strict=True):
+                total += part
+
+        self.team.each(lambda: self.chunks.each(self._share, terms, add))
+        return [self.team.sum(total) for total in totals]
+
+    def _term(self, samples: range) -> Tensor:
+        values = self._values(self.job.members.of(samples))
+        term = values.unflatten(0, (len(samples), -1)).sum(0) / self.samples
+        if not term.isfinite().all():
+            row = int((~values.isfinite()).nonzero()[0, 0]) // self.job.members.points
+            raise InputError(
+                f"The observable is not finite for sample {samples[row]}, so it has no mean. "
+                f"Look at ensemble.sample({samples[row]})."
+            )
+        return term
+
+    def _values(self, members: range) -> Tensor:
+        values = self.observable(self.job.result(members, self.doubtful))
+        if not isinstance(values, Tensor) or values.shape[:1] != (len(members),):
+            found = tuple(values.shape) if isinstance(values, Tensor) else type(values).__name__
+            raise InputError(
+                f"observable must return a tensor that keeps the first axis of its Result, here "
+                f"of size {len(members)}, but it gave {found}. Index time as p_no[:, -1], say."
+            )
+        return cast(values, torch.float64)
+
+
+class _Recomputed(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, average: Average, *leaves: Tensor) -> Tensor:
+        mean = average.mean()
+        ctx.average, ctx.mean = average, mean.clone()
+        ctx.save_for_backward(*leaves)
+        return mean
+
+    @staticmethod
+    def backward(ctx: Any, incoming: Tensor) -> tuple[Tensor | None, ...]:
+        _ = ctx.saved_tensors  # raises if a parameter has been changed in place
+        return None, *ctx.average.gradients(ctx.mean, incoming)
+
+
+def leaves_of(tensor: Tensor) -> list[Tensor]:
+    """The tensors that `backward` would give a gradient, in an order that all ranks share."""
+    leaves, seen = [], set()
+    waiting: list[Any] = [tensor.grad_fn]
+    while waiting:
+        if (node := waiting.pop()) is not None and node not in seen:
+            seen.add(node)
+            waiting += [parent for parent, _ in node.next_functions]
+            if hasattr(node, "variable"):
+                leaves.append(node.variable)
+    return leaves

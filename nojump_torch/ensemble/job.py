@@ -1,0 +1,177 @@
+"""Solving members, and telling apart those that fail or are in doubt."""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..base.errors import AccuracyWarning, InputError, NoSteadyStateError
+from ..dynamics import Result, solve
+from ..model import Model
+from .members import Members, halves
+from .moments import aligned
+
+EXPECTATION = "expectation "
+_SOLVER_FAILURES = (ValueError, ArithmeticError, torch.linalg.LinAlgError)
+
+
+@dataclass
+class Outcome:
+    """What became of a range of members.
+
+    Attributes:
+        curves: By name, each of shape (members, ...). Empty if they all failed.
+        failed: The cause, by member. Their curves are NaN.
+        doubtful: The first time in doubt, by member.
+    """
+
+    members: range
+    curves: dict[str, Tensor] = field(default_factory=dict)
+    failed: dict[int, str] = field(default_factory=dict)
+    doubtful: dict[int, float] = field(default_factory=dict)
+
+    def padded(self, like: Mapping[str, Tensor]) -> dict[str, Tensor]:
+        """The curves, or NaN in the shapes of `like` if there are none."""
+        return self.curves or {
+            name: values.new_full((len(self.members), *values.shape[1:]), torch.nan)
+            for name, values in like.items()
+        }
+
+
+@dataclass(frozen=True)
+class Job:
+    """What is to be computed for each member."""
+
+    members: Members
+    times: Tensor
+    options: Mapping[str, Any]
+    decay_rates: bool = False
+
+    def outcome(self, members: range) -> Outcome:
+        """Solve them together. If that fails, halve them until the failures stand alone."""
+        try:
+            model, state = self.members.build(members)
+        except NoSteadyStateError as error:
+            cause = str(error)
+        else:
+            try:
+                with Doubts(members, self.times) as doubtful:
+                    result = solve(model, state, self.times, progress=False, **self.options)
+                    curves = curves_of(result) | self._long_times(model, state)
+            except _SOLVER_FAILURES as error:
+                cause = str(error)
+            else:
+                return _without_overflows(Outcome(members, _each(curves, members), {}, doubtful))
+        if len(members) == 1:
+            return Outcome(members, failed={members.start: cause})
+        return join([self.outcome(half) for half in halves(members)])
+
+    def result(self, members: range, doubtful: dict[int, float]) -> Result:
+        """Their differentiable `Result`. A failure is an error here; doubts go to `doubtful`."""
+        model, state = self.members.build(members)
+        with Doubts(members, self.times) as found:
+            result = solve(model, state, self.times, progress=False, **self.options)
+        doubtful |= found
+        curves = _each(curves_of(result), members)
+        return as_result(curves, result.times, result.channels, result.method)
+
+    def _long_times(self, model: Model, state: Any) -> dict[str, Tensor]:
+        if not self.decay_rates:
+            return {}
+        from ..longtime import decay_rate
+
+        return {"decay_rate": decay_rate(model, state)}
+
+
+class Doubts(warnings.catch_warnings):
+    """Collects accuracy warnings as the first time in doubt by member, and lets others pass."""
+
+    def __init__(self, members: range, times: Tensor) -> None:
+        super().__init__()
+        self._members, self._last = members, times[-1].item()
+
+    def __enter__(self) -> dict[int, float]:
+        super().__enter__()
+        show, onsets = warnings.showwarning, dict[int, float]()
+
+        def note(message: Any, *args: Any, **kwargs: Any) -> None:
+            if not isinstance(message, AccuracyWarning):
+                return show(message, *args, **kwargs)
+            indices = message.members or [()]
+            times = message.times or [self._last] * len(indices)
+            for index, time in zip(indices, times, strict=True):
+                for member in [self._members[index[0]]] if index else self._members:
+                    onsets[member] = min(time, onsets.get(member, time))
+
+        warnings.simplefilter("always", AccuracyWarning)
+        warnings.showwarning = note
+        return onsets
+
+
+def curves_of(result: Result) -> dict[str, Tensor]:
+    curves = {name: getattr(result, name) for name in ("log_p_no", "channel_rates", "occupations")}
+    return curves | {EXPECTATION + name: values for name, values in result.expectations.items()}
+
+
+def as_result(
+    curves: Mapping[str, Tensor], times: Tensor, channels: list[str], method: str
+) -> Result:
+    return Result(
+        times=times,
+        log_p_no=curves["log_p_no"],
+        channel_rates=curves["channel_rates"],
+        occupations=curves["occupations"],
+        expectations=expectations_in(curves),
+        states=None,
+        channels=channels,
+        method=method,
+    )
+
+
+def expectations_in(curves: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    named = (name for name in curves if name.startswith(EXPECTATION))
+    return {name.removeprefix(EXPECTATION): curves[name] for name in named}
+
+
+def join(parts: list[Outcome]) -> Outcome:
+    """The outcome of adjacent ranges."""
+    like = next((part.curves for part in parts if part.curves), {})
+    padded = [part.padded(like) for part in parts]
+    return Outcome(
+        range(parts[0].members.start, parts[-1].members.stop),
+        {name: torch.cat([curves[name] for curves in padded]) for name in like},
+        {member: cause for part in parts for member, cause in part.failed.items()},
+        {member: time for part in parts for member, time in part.doubtful.items()},
+    )
+
+
+def _each(curves: dict[str, Tensor], members: range) -> dict[str, Tensor]:
+    """The curves with one row for each member, also if the model ignores its draws."""
+    batch, count = curves["log_p_no"].shape[:-1], len(members)
+    if batch == (count,):
+        return curves
+    if batch:
+        raise InputError(
+            f"build must keep the one batch axis of its arguments, but from {count} members it "
+            f"made the batch shape {tuple(batch)}. Pass other axes as a sweep. A single number "
+            "arrives with the shape (members, 1): take x[:, 0] where (members,) is needed."
+        )
+    return {name: values.expand(count, *values.shape) for name, values in curves.items()}
+
+
+def _without_overflows(outcome: Outcome) -> Outcome:
+    curves, members = outcome.curves.values(), outcome.members
+    # A sum is many times cheaper than isfinite, and NaN and inf both survive it.
+    if torch.stack([values.sum().abs() for values in curves]).isfinite().all():
+        return outcome
+    finite = torch.cat([values.isfinite().reshape(len(members), -1) for values in curves], 1).all(1)
+    for row in (~finite).nonzero()[:, 0].tolist():
+        outcome.failed[members[row]] = "The result is not finite."
+        outcome.doubtful.pop(members[row], None)
+    outcome.curves = {
+        name: x.where(aligned(finite, x), torch.nan) for name, x in outcome.curves.items()
+    }
+    return outcome

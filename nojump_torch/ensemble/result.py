@@ -1,0 +1,237 @@
+"""The statistics of an ensemble."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..base.errors import InputError
+from ..base.tensors import Numbers, as_tensor, require, require_real
+from ..files.archive import read_archive, write_archive
+from ..files.atomic import PathLike
+from ..files.text import suggestion
+from .job import EXPECTATION, expectations_in
+from .moments import aligned
+from .tally import SCALED, SKETCHED, Tally
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+KIND, VERSION = "ensemble", 1
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class EnsembleResult:
+    """Averages over disorder, on the CPU. The sweep's axes lead, then comes time.
+
+    Each curve is the mean, over samples of equal weight, of the `Result` curve of that name. So
+    `p_no` is the mean of P_no, and `log_p_no` is the mean of ln P_no, not the logarithm of `p_no`.
+
+    Attributes:
+        times: Shape (T,).
+        samples: The samples 0 to `samples` − 1 were drawn.
+        seed: Their seed.
+        sweep: The values along each axis of the sweep, by name.
+        channels: The K labels.
+        method: The solver that ran.
+    """
+
+    times: Tensor
+    samples: int
+    seed: int
+    sweep: dict[str, Tensor]
+    channels: list[str]
+    method: str
+    _tally: Tally
+
+    @property
+    def p_no(self) -> Tensor:
+        """⟨P_no⟩, of shape (..., T)."""
+        return self.mean("p_no")
+
+    @property
+    def log_p_no(self) -> Tensor:
+        """⟨ln P_no⟩, of shape (..., T)."""
+        return self.mean("log_p_no")
+
+    @property
+    def typical_p_no(self) -> Tensor:
+        """exp⟨ln P_no⟩, of shape (..., T)."""
+        return self.log_p_no.exp()
+
+    @property
+    def log_mean_p_no(self) -> Tensor:
+        """ln⟨P_no⟩, of shape (..., T). It stays finite where `p_no` underflows."""
+        return self._shaped(self._tally.peak + self._tally.moments["p_no"].mean.log())
+
+    @property
+    def click_rate(self) -> Tensor:
+        """⟨β⟩ = −d⟨ln P_no⟩/dt, of shape (..., T)."""
+        return self.mean("click_rate")
+
+    @property
+    def wtd(self) -> Tensor:
+        """The mean density of a first click in each channel, of shape (..., T, K)."""
+        return self.mean("wtd")
+
+    @property
+    def occupations(self) -> Tensor:
+        """The mean of each sample's conditional occupations, of shape (..., T, L)."""
+        return self.mean("occupations")
+
+    @property
+    def decay_rate(self) -> Tensor | None:
+        """⟨β∞⟩, of shape (...), if `decay_rates` was set."""
+        return self.mean("decay_rate") if "decay_rate" in self._tally.moments else None
+
+    @property
+    def expectations(self) -> dict[str, Tensor]:
+        """The means of a few-level model's `observables`, each of shape (..., T)."""
+        return expectations_in({name: self.mean(name) for name in self._tally.moments})
+
+    @property
+    def effective_samples(self) -> Tensor:
+        """(Σ P_no)² / Σ P_no², of shape (..., T): about how many samples carry `p_no`."""
+        mean, squares = self._tally.moments["p_no"]
+        count = self._tally.count[:, None]
+        return self._shaped(count / (1 + squares / (count * mean.square())))
+
+    @property
+    def counts(self) -> Tensor:
+        """How many samples the statistics hold, of shape (...): all but those that failed."""
+        return self._tally.count.reshape(self._sweep_shape)
+
+    @property
+    def failed(self) -> dict[int, str]:
+        """The cause, by the index of each sample that is left out at some point of the sweep."""
+        return dict(sorted(self._tally.failed.items()))
+
+    @property
+    def doubtful(self) -> dict[int, float]:
+        """The first time in doubt, by the index of each sample that warned. They are included."""
+        return dict(sorted(self._tally.doubtful.items()))
+
+    def mean(self, name: str) -> Tensor:
+        """The mean of a quantity.
+
+        Args:
+            name: "p_no", "log_p_no", "click_rate", "wtd", "total_wtd", "occupations",
+                "total_occupation", "decay_rate", or the name of an observable.
+        """
+        name = self._known(name)
+        return self._in_units(name, self._tally.moments[name].mean)
+
+    def variance(self, name: str) -> Tensor:
+        """The variance between samples, Σ|x − ⟨x⟩|² / (n − 1), in the shape of the mean."""
+        return self._spread(name, 1).square()
+
+    def error(self, name: str) -> Tensor:
+        """The standard error of the mean, √(variance / n). It is NaN for a single sample."""
+        return self._spread(name, self._tally.count)
+
+    def quantile(self, name: str, q: Numbers) -> Tensor:
+        """Quantiles between samples, from histograms of 512 bins that span their range.
+
+        Args:
+            name: "p_no", "log_p_no", "click_rate", "total_wtd" or "decay_rate".
+            q: A level in [0, 1], or several, whose axes then come first.
+        """
+        if name == "p_no":
+            return self.quantile("log_p_no", q).exp()
+        if self._known(name) not in SKETCHED:
+            raise InputError(
+                f"Quantiles are kept of p_no, {', '.join(SKETCHED)}, but name is {name!r}. "
+                "For the others, keep each sample's curves with save_samples=True."
+            )
+        levels = as_tensor(q, "q")
+        require_real(levels, "q")
+        require((levels >= 0) & (levels <= 1), levels, "q", "lie in [0, 1]", "Write 5% as 0.05.")
+        flat, sign = levels.to("cpu", torch.float64).flatten(), SKETCHED[name]
+        mean = self._tally.moments[name].mean
+        total = aligned(self._tally.count, mean).expand_as(mean).flatten()
+        found = self._tally.histograms[name].quantiles(flat if sign > 0 else 1 - flat, total)
+        shaped = self._shaped(sign * found.reshape(*mean.shape, -1))
+        return shaped.movedim(-1, 0).reshape((*levels.shape, *shaped.shape[:-1]))
+
+    def save(self, path: PathLike) -> None:
+        """Write all statistics to a `.npz` file, which is replaced atomically."""
+        arrays, metadata = self._pack()
+        write_archive(path, kind=KIND, version=VERSION, arrays=arrays, metadata=metadata)
+
+    @classmethod
+    def load(cls, path: PathLike) -> Self:
+        """Read a file that `save` wrote, or the `ensemble.npz` of a run, finished or not."""
+        archive = read_archive(path, kind=KIND, version=VERSION)
+        return cls._unpack(archive.arrays, archive.metadata)
+
+    def plot(self, path: PathLike | None = None, *, figure: "Figure | None" = None) -> "Figure":
+        """Draw the mean and typical curves with their bands, and return the figure.
+
+        Args:
+            path: Where to save it as well, in the format that the suffix names.
+            figure: An empty figure to draw on. Pass `plt.figure()` to use `plt.show()`.
+        """
+        from ..report.ensemble_plots import plot_ensemble
+
+        return plot_ensemble(self, path, figure)
+
+    def __repr__(self) -> str:
+        lowest, highest = (f"{bound.item():.6g}" for bound in self.log_p_no[..., -1].aminmax())
+        parts = [f"{self.samples} samples"]
+        parts += [f"{len(values)} values of {name}" for name, values in self.sweep.items()]
+        parts.append(f"{len(self.times)} times to t = {self.times[-1].item():.6g}")
+        parts.append(f"final mean ln P_no {lowest}" + f" to {highest}" * (lowest != highest))
+        troubles = {"failed": self._tally.failed, "in doubt": self._tally.doubtful}
+        parts += [f"{len(samples)} {what}" for what, samples in troubles.items() if samples]
+        return f"EnsembleResult({', '.join(parts)})"
+
+    @property
+    def _sweep_shape(self) -> tuple[int, ...]:
+        return tuple(len(values) for values in self.sweep.values())
+
+    def _known(self, name: str) -> str:
+        kept = self._tally.moments
+        for key in (name, f"{EXPECTATION}{name}"):
+            if key in kept:
+                return key
+        names = [key.removeprefix(EXPECTATION) for key in kept]
+        hint = "Pass decay_rates=True." if name == "decay_rate" else suggestion(str(name), names)
+        raise InputError(f"This ensemble has no quantity {name!r}. {hint}")
+
+    def _spread(self, name: str, divisor: Tensor | int) -> Tensor:
+        name = self._known(name)
+        squares = self._tally.moments[name].squares
+        return self._in_units(
+            name, (squares / aligned((self._tally.count - 1) * divisor, squares)).sqrt()
+        )
+
+    def _in_units(self, name: str, values: Tensor) -> Tensor:
+        unit = aligned(self._tally.peak.exp(), values) if name in SCALED else 1
+        return self._shaped(values * unit)
+
+    def _shaped(self, values: Tensor) -> Tensor:
+        """With the sweep's own axes, and NaN at any point where every sample failed."""
+        known = values.where(aligned(self._tally.count > 0, values), torch.nan)
+        return known.reshape((*self._sweep_shape, *values.shape[1:]))
+
+    def _pack(self) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
+        arrays, metadata = self._tally.pack()
+        arrays["times"] = self.times.numpy()
+        arrays |= {f"sweep_{k}": x.numpy(force=True) for k, x in enumerate(self.sweep.values())}
+        metadata |= {
+            name: getattr(self, name) for name in ("samples", "seed", "channels", "method")
+        }
+        return arrays, metadata | {"sweep": list(self.sweep)}
+
+    @classmethod
+    def _unpack(cls, arrays: Mapping[str, np.ndarray], metadata: Mapping[str, Any]) -> Self:
+        names = enumerate(metadata["sweep"])
+        return cls(
+            times=torch.from_numpy(arrays["times"]),
+            sweep={name: torch.from_numpy(arrays[f"sweep_{k}"]) for k, name in names},
+            _tally=Tally.unpack(arrays, metadata),
+            **{name: metadata[name] for name in ("samples", "seed", "channels", "method")},
+        )

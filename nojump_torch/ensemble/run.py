@@ -1,0 +1,154 @@
+"""The loop of a run. Ranks work in rounds, so the finished samples are always 0, 1, ..., n − 1."""
+
+import math
+import time
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import Protocol
+
+import torch
+from tqdm import tqdm
+
+from .chunks import Chunks
+from .folder import Folder
+from .job import Job, Outcome, as_result
+from .probe import Probe
+from .result import EnsembleResult
+from .tally import Tally
+from .team import Team
+
+_FIRST_ROUND = 64
+_ROUND_SECONDS, _REPORT_SECONDS = 2.0, 10.0
+# On a slow disk or network, reports are spaced so that they take at most this share of the time.
+_REPORT_SHARE = 0.03
+
+
+class Logger(Protocol):
+    """What a run needs of a logger such as `TensorBoardLogger`."""
+
+    def log_convergence(self, result: EnsembleResult) -> None:
+        """Called with the statistics so far, as samples arrive."""
+
+    def log_ensemble(self, result: EnsembleResult) -> None:
+        """Called once, at the end."""
+
+
+@dataclass(kw_only=True)
+class Run:
+    job: Job
+    probe: Probe
+    chunks: Chunks
+    team: Team
+    path: Path | None
+    save_samples: bool
+    logger: Logger | None
+    progress: bool | None
+
+    def __post_init__(self) -> None:
+        members = self.job.members
+        self._identity = self.probe.identity(self.job, save_samples=self.save_samples)
+        self._folder = self.path and Folder(self.path, self._identity)
+        self._unreported = self._empty_tally(self.probe.model.device)
+        self._total = EnsembleResult(
+            times=self.job.times,
+            samples=0,
+            seed=members.seed,
+            sweep={name: values.detach().cpu() for name, values in members.sweep.items()},
+            channels=self.probe.model.channels,
+            method=self.probe.method,
+            _tally=self._empty_tally(torch.device("cpu")),
+        )
+
+    def complete(self, samples: int) -> EnsembleResult:
+        """Bring the run to this many samples. Every rank gets the result."""
+        team = self.team
+        self._identity.require_shared(team, samples=samples)
+        with ExitStack() as stack:
+            done = team.lead(lambda: self._open(stack, samples))
+            self._stream(range(done, samples))
+            team.lead(self._conclude)
+        return EnsembleResult._unpack(*team.broadcast(self._total._pack()))
+
+    def _open(self, stack: ExitStack, samples: int) -> int:
+        if self._folder:
+            stack.enter_context(self._folder.locked())
+            if earlier := self._folder.resume(samples):
+                self._total = earlier
+            else:
+                self._folder.save(self._total)  # a disk that cannot be written shows at once
+        return self._total.samples
+
+    def _stream(self, waiting: range) -> None:
+        team, reported = self.team, waiting.start
+        shares = team.each(lambda: min(self.chunks.size, _FIRST_ROUND))
+        deadline = time.monotonic() + _REPORT_SECONDS
+        with self._bar(waiting) as bar:
+            while waiting:
+                # Early rounds double the samples, which spaces the first reports evenly in log n.
+                batch = waiting[: min(sum(shares), max(waiting.start, _FIRST_ROUND * team.size))]
+                replies = team.each(partial(self._work, team.part(batch, shares), deadline))
+                shares = [new or old for (new, _), old in zip(replies, shares, strict=True)]
+                waiting, is_due = waiting[len(batch) :], replies[0][1]
+                bar.update(len(batch))
+                if is_due or not waiting or batch.stop >= max(2 * reported, _FIRST_ROUND):
+                    began, reported = time.monotonic(), batch.stop
+                    self._report(reported)
+                    now = time.monotonic()
+                    deadline = now + max(_REPORT_SECONDS, (now - began) / _REPORT_SHARE)
+
+    def _work(self, samples: range, deadline: float) -> tuple[int, bool]:
+        """Returns this rank's next share, in whole chunks, and whether a report is due."""
+        began = time.monotonic()
+        self.chunks.each(samples, self._solve, self._keep)
+        now, size = time.monotonic(), self.chunks.size
+        share = len(samples) * _ROUND_SECONDS / max(now - began, 1e-6)
+        # Where chunks are slow, ranks take one each. Otherwise a faster rank takes more.
+        return size * math.ceil(share / size), now > deadline
+
+    def _solve(self, samples: range) -> Outcome:
+        return self.job.outcome(self.job.members.of(samples))
+
+    def _keep(self, samples: range, outcome: Outcome) -> None:
+        members, total = self.job.members, self._total
+        if self._folder and self.save_samples:
+            shape, flat = (len(samples), *members.sweep_shape), outcome.padded(self.probe.curves)
+            curves = {name: values.unflatten(0, shape) for name, values in flat.items()}
+            result = as_result(curves, total.times, total.channels, total.method)
+            self._folder.save_samples(samples, result)
+        self._unreported.add(outcome, members)
+
+    def _report(self, done: int) -> None:
+        """Pool the ranks' statistics, then write the checkpoint and log."""
+        tally = self._total._tally
+        for parcel in self.team.gather(self._unreported.pack()):
+            tally = tally.merged(Tally.unpack(*parcel))
+        self._unreported = self._empty_tally(self.probe.model.device)
+        self._total = replace(self._total, samples=done, _tally=tally)
+        self.team.lead(self._publish)
+
+    def _publish(self) -> None:
+        if self._folder:
+            self._folder.save(self._total)
+        if self.logger:
+            self.logger.log_convergence(self._total)
+
+    def _conclude(self) -> None:
+        if self.logger:
+            self.logger.log_ensemble(self._total)
+
+    def _empty_tally(self, device: torch.device) -> Tally:
+        return Tally.empty(self.probe.curves, self.job.members.points, device)
+
+    def _bar(self, waiting: range) -> tqdm:
+        show = self.progress if self.team.leads else False
+        return tqdm(
+            desc="ensemble",
+            initial=waiting.start,
+            total=waiting.stop,
+            unit=" samples",
+            disable=None if show is None else not show,
+            delay=0 if show else 2,
+            leave=bool(show),
+        )

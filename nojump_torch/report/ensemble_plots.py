@@ -1,0 +1,80 @@
+"""The overview figure of an ensemble."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+
+from ..ensemble import EnsembleResult
+from ..files.atomic import PathLike
+from .canvas import label_time_axis, panels, save_figure
+from .ensemble_curves import BAND, band, by_point, shown_points
+from .names import plot_text
+from .plots import draw_occupations
+
+_BANDED = {
+    "p_no": r"$P_\mathrm{no}$",
+    "log_p_no": r"$\ln P_\mathrm{no}$",
+    "click_rate": r"click rate $\beta$",
+    "total_wtd": "WTD, all channels",
+}
+_LEGEND: dict[str, Any] = {"fontsize": "small", "frameon": False}
+
+
+def plot_ensemble(
+    result: EnsembleResult, path: PathLike | None = None, figure: Figure | None = None
+) -> Figure:
+    """Six panels: P_no, ln P_no, β and the WTD with bands, the occupations, and the sample size."""
+    figure, axes = panels(2, 3, figure)
+    times, points = result.times.numpy(), shown_points(result)
+    opacity = 0.2 / len(points) ** 0.5
+
+    def lines(panel: Axes, values: Any, style: str = "-") -> None:
+        marker = "o" if len(times) < 10 else None
+        for k, curve in enumerate(by_point(result, values)[list(points)]):
+            panel.plot(times, curve, style, color=f"C{k}", marker=marker, markersize=4)
+
+    def bands(panel: Axes, low: np.ndarray, high: np.ndarray, alpha: float) -> None:
+        for k, point in enumerate(points):
+            panel.fill_between(times, low[point], high[point], color=f"C{k}", alpha=alpha, lw=0)
+
+    for panel, (name, title) in zip(axes, _BANDED.items(), strict=False):
+        mean, error = result.mean(name), result.error(name)
+        lines(panel, mean, "--" if name == "log_p_no" else "-")
+        low, high = band(result, name)
+        bands(panel, low, high, opacity)
+        bands(panel, by_point(result, mean - error), by_point(result, mean + error), 0.45)
+        panel.set_ylabel(title)
+    lines(axes[0], result.typical_p_no, "--")
+    lines(axes[1], result.log_mean_p_no)
+    _draw_key(axes[0], opacity)
+    if result.sweep:
+        handles = [Line2D([], [], color=f"C{k}") for k in range(len(points))]
+        axes[1].legend(handles, map(plot_text, points.values()), **_LEGEND).set_in_layout(False)
+
+    last = max(points)
+    draw_occupations(axes[4], times, by_point(result, result.occupations)[last:])
+    axes[4].set_title(
+        plot_text(f"mean at {points[last]}" if result.sweep else "mean"), size="medium"
+    )
+    lines(axes[5], result.effective_samples)
+    axes[5].set(ylabel=r"effective samples of $P_\mathrm{no}$", yscale="log")
+    axes[5].set_ylim(0.8, 2 * max(result.samples, 5))
+    for panel in axes:
+        label_time_axis(panel, times)
+    if path is not None:
+        save_figure(figure, path)
+    return figure
+
+
+def _draw_key(axes: Axes, opacity: float) -> None:
+    key = {
+        "mean": Line2D([], [], color="0.2"),
+        r"typical, $\exp\langle\ln P_\mathrm{no}\rangle$": Line2D([], [], color="0.2", ls="--"),
+        "standard error": Patch(color="0.2", alpha=0.45, lw=0),
+        f"{BAND[0]:.0%} to {BAND[1]:.0%} of samples": Patch(color="0.2", alpha=opacity, lw=0),
+    }
+    axes.legend(key.values(), key.keys(), **_LEGEND).set_in_layout(False)
