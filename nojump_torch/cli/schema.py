@@ -2,7 +2,15 @@
 
 from typing import Annotated, Any, Self
 
-from pydantic import BeforeValidator, Field, field_validator, model_validator
+from pydantic import (
+    BeforeValidator,
+    ByteSize,
+    Field,
+    TypeAdapter,
+    ValidationError,
+    field_validator,
+    model_validator,
+)
 
 from .section import BadKey, Section, one_of
 from .sites import Sites
@@ -27,6 +35,13 @@ def _as_names(name: Any) -> Any:
     if not all(isinstance(part, str) for part in (name if isinstance(name, list) else [name])):
         raise ValueError(f"it must be text in quotes, or a list of it, but it is {name!r}.")
     return name
+
+
+def _as_bytes(size: Any) -> float:
+    try:
+        return float(TypeAdapter(ByteSize).validate_python(size))
+    except ValidationError:
+        raise ValueError(f'it must be a size such as "2 GB", but it is {size!r}.') from None
 
 
 class ModelTable(Section):
@@ -133,6 +148,21 @@ class SolverTable(Section):
     precision: Annotated[str, one_of(["double", "single"])] = "double"
 
 
+class EnsembleTable(Section):
+    samples: int = Field(ge=1)
+    seed: int = Field(default=0, ge=0)
+    decay_rates: bool = False
+    save_samples: bool = False
+    memory: Annotated[float, BeforeValidator(_as_bytes)] | None = Field(default=None, gt=0)
+    chunk_size: int | None = Field(default=None, ge=1)
+
+    @model_validator(mode="after")
+    def _is_consistent(self) -> Self:
+        if self.memory is not None:
+            self.forbid("chunk_size", because="with memory")
+        return self
+
+
 class Settings(Section):
     """The whole file."""
 
@@ -142,6 +172,7 @@ class Settings(Section):
     state: StateTable
     times: TimesTable
     solver: SolverTable = SolverTable()
+    ensemble: EnsembleTable | None = None
 
     @field_validator("jumps", mode="before")
     @classmethod

@@ -7,10 +7,10 @@ import cmath
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Self
 
 import numpy as np
-from pydantic import PlainValidator, SerializeAsAny, model_serializer
+from pydantic import PlainValidator, SerializeAsAny, model_serializer, model_validator
 
 from ..base.errors import InputError
 from ..files import read_matrix, read_profile
@@ -109,10 +109,6 @@ class FromFile(Source):
         return values if slot.shape else values[0]
 
 
-# Each kind of inline table, by the key that marks it.
-SOURCES: dict[str, type[Source]] = {"file": FromFile}
-
-
 def _parse_value(written: Any) -> Source:
     if not isinstance(written, dict):
         _as_array(written)
@@ -125,6 +121,102 @@ def _parse_value(written: Any) -> Source:
 
 
 Value = SerializeAsAny[Annotated[Source, PlainValidator(_parse_value)]]
+
+
+class Unknown(Source):
+    """A value for `nojump fit` to find. Every other command takes its start."""
+
+    unknown: Value
+    shared: bool = False
+
+    @model_validator(mode="after")
+    def _starts_somewhere(self) -> Self:
+        if not isinstance(self.unknown, Inline | FromFile):
+            raise BadKey("unknown", "its start must be a number, a list or a file.")
+        return self
+
+    @property
+    def axes(self) -> int | None:
+        return self.unknown.axes
+
+    def read(self, slot: Slot) -> np.ndarray:
+        return self.unknown.read(slot)
+
+
+class Varying(Source):
+    """A number or a profile that differs between the members of an ensemble."""
+
+    @property
+    def axes(self) -> int:
+        return 1
+
+    def read(self, slot: Slot) -> np.ndarray:
+        raise InputError(
+            "a fixed value is needed here. Give a number, a list or a file. Distributions and "
+            "sweeps are for a model or a state, under `nojump run` with an [ensemble] table."
+        )
+
+
+class Sweep(Varying):
+    """Values at each of which every sample is solved. Sweeps of one name move together."""
+
+    sweep: Value
+    name: str | None = None
+
+    @model_validator(mode="after")
+    def _lists_values(self) -> Self:
+        if not (isinstance(self.sweep, Inline) and self.sweep.axes in (1, 2)):
+            raise BadKey("sweep", "it must be a list of numbers, or a list of such lists.")
+        return self
+
+
+# The two parameters of each distribution.
+DISTRIBUTIONS = {
+    "uniform": ("low", "high"),
+    "normal": ("mean", "deviation"),
+    "lognormal": ("mean of the log", "deviation of the log"),
+    "binary": ("first", "second"),
+}
+
+
+class Random(Varying):
+    """A distribution, which is drawn for each entry unless the draw is `shared`."""
+
+    uniform: list[Value] | None = None
+    normal: list[Value] | None = None
+    lognormal: list[Value] | None = None
+    binary: list[Value] | None = None
+    probability: Value | None = None
+    strength: Value = Inline(entries=1.0)
+    shared: bool = False
+
+    @model_validator(mode="after")
+    def _is_consistent(self) -> Self:
+        law = self.law
+        self.forbid(*(other for other in DISTRIBUTIONS if other != law), because=f"with {law}")
+        if law != "binary":
+            self.forbid("probability", because=f"with {law}")
+        if len(getattr(self, law)) != 2:
+            raise BadKey(law, f"it must be a list of two: [{', '.join(DISTRIBUTIONS[law])}].")
+        if not all(isinstance(part, Inline | FromFile | Sweep) for part in self.parts.values()):
+            raise BadKey(law, "a parameter must be a number, a list, a file or a sweep.")
+        return self
+
+    @property
+    def law(self) -> str:
+        return next(law for law in DISTRIBUTIONS if law in self.model_fields_set)
+
+    @property
+    def parts(self) -> dict[Key, Source]:
+        """The two parameters, the strength and the probability, by their keys within it."""
+        pair: dict[Key, Source] = {(self.law, k): x for k, x in enumerate(getattr(self, self.law))}
+        probability = self.probability or Inline(entries=0.5)
+        return pair | {("strength",): self.strength, ("probability",): probability}
+
+
+# Each kind of inline table, by the key that marks it.
+SOURCES: dict[str, type[Source]] = {"file": FromFile, "unknown": Unknown, "sweep": Sweep}
+SOURCES |= dict.fromkeys(DISTRIBUTIONS, Random)
 
 # Turns a value into whatever the library takes in its place: an array or a tensor, which may
 # have leading batch axes and may require grad.
