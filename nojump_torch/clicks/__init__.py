@@ -3,5 +3,6 @@
 from .likelihood import log_likelihood
 from .records import ClickRecords
 from .sampling import sample_clicks
+from .waiting import waiting_times
 
-__all__ = ["ClickRecords", "log_likelihood", "sample_clicks"]
+__all__ = ["ClickRecords", "log_likelihood", "sample_clicks", "waiting_times"]

@@ -17,9 +17,10 @@ from ..riccati.equation import Equation, Frame
 from ..riccati.problem import _detached
 from ..riccati.stepper import Stepper, of_members
 from ..riccati.structure import Structure
-from .border import border, relative_change, widen, widen_equation
+from .border import border, silence_ratio, widen, widen_equation
 from .kicks import Kicks, kicks
 from .monitor import CAREFUL_STEPS, Carry, Monitor, Route, Watch
+from .pinning import purify, truncate
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,9 +42,8 @@ class _FermionMonitor(_GaussianMonitor):
     """X† = symmetry · X."""
 
     def click(self, carry: Carry, detector: tuple[Tensor, ...]) -> tuple[Carry, Tensor]:
-        kick = Kicks(*detector)
-        w, intensity = kick.factor(carry[0])
-        return (torch.baddbmm(carry[0], w @ kick.form, w.mH / intensity[:, None, None]),), intensity
+        state, intensity = Kicks(*detector).apply(carry[0])
+        return (state,), intensity
 
     def restore(self, state: Tensor, *tracked: Tensor) -> Tensor:
         # Clicks would not keep an error of the wrong symmetry from growing.
@@ -75,15 +75,7 @@ class _PinnedMonitor(_FermionMonitor):
         state, frame = super().restore(state), self.structure.frame
         own = frame == self.flow.frame
         Y = state if own else frame.enter(self.flow.frame.leave(state))
-        if self.structure.pure:
-            square = Y @ Y
-            Y = 3 * square - 2 * square @ Y
-        else:
-            vectors = torch.linalg.eigh(Y.detach().nan_to_num(0, 0, 0)).eigenvectors
-            kept = torch.arange(Y.shape[-1], 0, -1, device=Y.device) <= tracked[0][:, None]
-            P = (vectors * kept[:, None, :]) @ vectors.mH
-            PY = P @ Y
-            Y = PY + (Y - PY) @ P
+        Y = purify(Y) if self.structure.pure else truncate(Y, tracked[0])
         pinned = Y if own else self.flow.frame.enter(frame.leave(Y))
         return with_value(state, pinned) if self.escape else pinned
 
@@ -102,8 +94,8 @@ class _BosonMonitor(_GaussianMonitor):
         self, stepper: Stepper, spans: np.ndarray, rest: Any, carry: Carry, members: Tensor
     ) -> tuple[Carry, Tensor]:
         (state,), log_p = super().wait(stepper, spans, rest, carry, members)
-        change = relative_change(state, self.detectors[0].shape[-1], self.flow.kappa)
-        return (state,), log_p + change.log1p()
+        ratio = silence_ratio(state, self.detectors[0].shape[-1], self.flow.kappa)
+        return (state,), log_p + ratio.log()
 
 
 class GaussianWatch(Watch):

@@ -31,6 +31,11 @@ class Kicks(NamedTuple):
         w = X @ self.right + self.offset
         return w, (self.left.conj() * w).real.sum((-2, -1))
 
+    def apply(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        """X + δX, which is the state of fermions after the click, and the intensity."""
+        w, intensity = self.factor(X)
+        return X + (w @ self.form) @ (w.mH / intensity[..., None, None]), intensity
+
     def in_frame(self, frame: Frame) -> "Kicks":
         """The same for Y = frame.enter(X), where the frame is real."""
         offset = self.offset + frame.offset * self.right
@@ -63,5 +68,5 @@ def _with_pairing(model: QuadraticModel, group: Channels) -> Kicks:
     one = torch.eye(2, dtype=left.dtype, device=left.device).expand(*left.shape[:-2], 2, 2)
     times_i = omega(one)
     if model.statistics == "fermion":
-        return Kicks(left, left @ times_i, left, 2 * times_i @ one)
+        return Kicks(left, left @ times_i, left, 2 * times_i.expand_as(one))
     return Kicks(left, left, omega(left) @ left @ times_i, 2 * one)

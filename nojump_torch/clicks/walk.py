@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
+from ..riccati.linalg import identity
 from ..riccati.stepper import of_entries
 from .monitor import Carry, Monitor
 from .records import ClickRecords
@@ -60,9 +61,10 @@ class Walk:
             self.monitor = replace(self.monitor, flow=replace(flow.jittered(), start=flow.start))
         self._stepper = self.monitor.stepper(float(self.waits.lengths.max()))
         self._capacity = max(_BLOCK_BYTES // self._stepper.step_bytes, _BLOCK_COLUMNS)
-        ripple = torch.arange(flow.start.shape[-1], device=flow.start.device).mul(2.4).cos()
-        eps = torch.finfo(flow.start.dtype).eps
-        self._shake = 1 - 2 * eps * (3 + ripple + ripple[:, None]).to(self.monitor.seen.dtype)
+        # Shrinking all entries, and the diagonal least, lends weight to every other sector.
+        one = identity(flow.start.real)
+        ripple = (2.4 * one.sum(0).cumsum(0)).cos()
+        self._shake = 1 - torch.finfo(one.dtype).eps * (7 + ripple + ripple[:, None] - 3 * one)
 
     def score(self, members: np.ndarray, records: np.ndarray) -> Score:
         # With the longest records first, the rows that still click are always the leading ones.

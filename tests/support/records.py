@@ -2,6 +2,8 @@
 
 import torch
 
+import nojump_torch as nj
+
 from .oracle import trace
 
 
@@ -18,3 +20,9 @@ def log_densities(oracle, rho, records):
     """One for each of some ClickRecords."""
     parts = zip(records.times, records.channels, records.duration, strict=True)
     return torch.stack([record_log_density(oracle, rho, *record) for record in parts])
+
+
+def as_lindblad(case):
+    """The case as a few-level model on its Fock space."""
+    oracle = case.oracle()
+    return nj.LindbladModel(oracle.H, oracle.jumps, case.channels()[3], rates=oracle.rates)
