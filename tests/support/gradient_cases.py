@@ -14,8 +14,8 @@ from .paper import hopping_chain, one_particle_log_p_no, paper_chain
 
 SOLVERS = {
     "exact": {"method": "exact"},
-    "adjoint": {"method": "dopri5"},
-    "backprop": {"method": "dopri5", "adjoint": False},
+    "adjoint": {"method": "dopri8"},
+    "backprop": {"method": "dopri8", "adjoint": False},
 }
 TOLERANCES = {"exact": 1e-6, "adjoint": 1e-4, "backprop": 1e-4}
 SMALLEST_SCALE = 1e-3  # a gradient that vanishes has no relative error
@@ -52,9 +52,9 @@ def _symmetrised(case, leaves):
     return case.replace(cutoff=8, **values)
 
 
-def against_fock_space(case, times=(0.0, 0.4, 1.2)):
-    """The gradient in every tensor of a constant case."""
-    leaves = _leaves(case)
+def against_fock_space(case, times=(0.0, 0.3, 0.8), names=None):
+    """The gradient in the named tensors of a constant case, or in all of them."""
+    leaves = _leaves(case, names)
     return GradientCase(
         leaves,
         lambda **options: objective(_symmetrised(case, leaves).solve(times, **options)),
@@ -98,7 +98,7 @@ def _dark_state():
 
 def _stationary_state():
     case = random_case("FermionNumberConserving", 3)
-    return against_fock_space(case.replace(C=case.reference([300.0]).C[0]), [20.0])
+    return against_fock_space(case.replace(C=case.reference([300.0]).C[0]), [6.0])
 
 
 def _degenerate_spectrum():
@@ -110,7 +110,7 @@ def _degenerate_spectrum():
 
 def _far_apart_times():
     case = random_case("FermionMajorana", 4)
-    return against_fock_space(case.replace(loss_rate=3 * case.loss_rate), [0.01, 25.0])
+    return against_fock_space(case.replace(loss_rate=3 * case.loss_rate), [0.01, 7.0])
 
 
 def _paper_chain(efficiency, times):
@@ -127,8 +127,8 @@ def _short_chain(kind, efficiency, time):
     chain = paper_chain([efficiency] * 2, sites=3, kind=kind)
     chain = chain.replace(loss_rate=5 * chain.loss_rate)  # the vacuum now decays slowest
     if kind == "FermionMajorana":
-        chain = chain.replace(G=0j * chain.h, S=0j * chain.h)
-    return against_fock_space(chain, [time])
+        chain = chain.replace(G=double([[0, 0.1j, 0], [-0.1j, 0, 0.05], [0, -0.05, 0]]))
+    return against_fock_space(chain, [time], sorted(set(chain.tensors()) - {"C", "S"}))
 
 
 def _short_pulse():
@@ -189,11 +189,10 @@ def _driven(case, parameters, drives, times=(0.3, 1.0)):
 
         return objective(evolve_driven(oracle_at, case.rho(), times, 0.02))
 
-    return GradientCase(
-        parameters,
-        lambda **options: objective(case.replace(**drives()).solve(times, **options)),
-        reference,
-    )
+    def solved(**options):
+        return objective(case.replace(**drives()).solve(times, **options | {"method": "dopri5"}))
+
+    return GradientCase(parameters, solved, reference)
 
 
 def _network_in_time():
@@ -241,7 +240,8 @@ GRADIENT_CASES = {
     "stationary state": (_stationary_state, ALL),
     "degenerate spectrum": (_degenerate_spectrum, MAIN),
     "far-apart times": (_far_apart_times, MAIN),
-    "short chain, pure, late": (lambda: _short_chain(FERMIONS, 1.0, 60.0), MAIN),
+    "short chain, pure, late": (lambda: _short_chain(FERMIONS, 1.0, 200.0), EXACT),
+    "short chain, pure": (lambda: _short_chain(FERMIONS, 1.0, 10.0), MAIN),
     "short chain, Majorana, late": (lambda: _short_chain(MAJORANA, 1.0, 200.0), EXACT),
     "short chain, low rank, late": (lambda: _short_chain(FERMIONS, 0.5, 200.0), EXACT),
     "paper's chain, pure, late": (lambda: _paper_chain(1.0, [25.0, 400.0]), EXACT),

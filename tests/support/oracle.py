@@ -79,7 +79,7 @@ class Oracle:
         self.H, self.jumps, self.space = as_complex(H), as_complex(jumps), space
         self.rates = double(rates).expand(len(self.jumps))
         self.seen = self.rates * double(efficiencies)
-        self.missed = self.rates - self.seen
+        self.missed = self.rates * (1 - double(efficiencies))
         self.intensities = self.jumps.mH @ self.jumps
         self.H_effective = self.H - 0.5j * (self.rates[:, None, None] * self.intensities).sum(0)
 
