@@ -43,7 +43,7 @@ class Document:
         try:
             yield
         except InputError as error:
-            raise self.error(key, str(error)) from None
+            raise type(error)(str(self.error(key, str(error)))) from None
 
 
 def read_document(path: PathLike) -> Document:

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 if TYPE_CHECKING:
     import torch
 
-    from ..dynamics import Result
+    from ..ensemble import Ensemble
     from ..files.atomic import PathLike
     from ..quadratic import GaussianState, QuadraticModel
     from .builder import Builder
@@ -24,6 +24,8 @@ class ModelFile:
         times: Shape (T,).
         options: The file's keyword arguments for `solve`.
         settings: The file's tables, with the defaults filled in.
+        ensemble: The ensemble, if the file has that table. Then `model` and `state` are its
+            sample 0, and `options` are those of `Ensemble.solve`.
     """
 
     model: QuadraticModel
@@ -31,20 +33,36 @@ class ModelFile:
     times: torch.Tensor
     options: dict[str, Any]
     settings: dict[str, Any]
+    ensemble: Ensemble | None = None
 
-    def solve(self, **options: Any) -> Result:
-        """`solve(model, state, times)`. These options take precedence over the file's."""
+    def solve(self, **options: Any) -> Any:
+        """The `Result`, or the `EnsembleResult`. These options take precedence over the file's."""
         from ..dynamics import solve
 
+        if self.ensemble is not None:
+            return self.ensemble.solve(self.times, **(self.options | options))
         return solve(self.model, self.state, self.times, **(self.options | options))
 
 
 def load_model_file(path: PathLike, *, device: str | torch.device = "cpu") -> ModelFile:
     """Read a TOML model file and the data files that it names, and build them on `device`."""
     from .builder import Builder
+    from .disorder import build_ensemble, ensemble_options
     from .document import read_document
 
-    return build_model_file(Builder(read_document(path), device=device))
+    builder = Builder(document := read_document(path), device=device)
+    if document.settings.ensemble is None:
+        return build_model_file(builder)
+    ensemble = build_ensemble(document, device)
+    model, state = ensemble.sample(0)
+    return ModelFile(
+        model=cast("QuadraticModel", model),
+        state=state,
+        times=builder.times(),
+        options=ensemble_options(document),
+        settings=document.settings.resolved(),
+        ensemble=ensemble,
+    )
 
 
 def build_model_file(builder: Builder) -> ModelFile:

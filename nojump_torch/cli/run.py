@@ -1,20 +1,44 @@
 """Solve a model file, and write its curves, figure and TensorBoard log."""
 
 import argparse
+import os
+from dataclasses import replace
 
+from ..base.errors import InputError
 from .arguments import add_job_arguments, output_folder
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_job_arguments(parser)
+    parser.add_argument(
+        "--samples", type=float, metavar="N", help="the size of an ensemble, in place of the file's"
+    )
 
 
 def execute(arguments: argparse.Namespace) -> None:
     from .document import read_document
 
     # A slip in the file is reported before the wait for torch.
-    document = read_document(arguments.file)
+    document, samples = read_document(arguments.file), arguments.samples
+    table = document.settings.ensemble
+    if samples is not None:
+        if table is None:
+            raise InputError(f"--samples needs an [ensemble] table, but {document.path} has none.")
+        if not (samples >= 1 and samples.is_integer()):
+            raise InputError(
+                f"--samples must be a whole number, at least 1, but it is {samples:g}."
+            )
+        table = table.model_copy(update={"samples": int(samples)})
+        settings = document.settings.model_copy(update={"ensemble": table})
+        document = replace(document, settings=settings)
 
-    from .single_run import run_single
+    if table is not None:
+        from .ensemble_run import run_ensemble
 
-    run_single(document, output_folder(arguments), arguments.device)
+        run_ensemble(document, output_folder(arguments), arguments.device)
+    elif "WORLD_SIZE" in os.environ and os.environ.get("RANK", "0") != "0":
+        print(f"Rank {os.environ['RANK']} is idle: {document.path} has no [ensemble] to share.")
+    else:
+        from .single_run import run_single
+
+        run_single(document, output_folder(arguments), arguments.device)

@@ -1,66 +1,40 @@
 """``nojump run`` for one model."""
 
-import json
-import shlex
 import time
-import warnings
 from pathlib import Path
-from typing import Any
 
-import torch
-
-from .. import __version__
-from ..base.errors import AccuracyWarning
+from ..base.errors import InputError
 from ..dynamics import Result
-from ..files.atomic import staged_folder, write_text
+from ..ensemble.folder import CHECKPOINT
+from ..files.atomic import staged_folder
 from ..report import TensorBoardLogger
 from ..report.curves import write_curves
 from .builder import Builder
 from .document import Document
 from .model_file import build_model_file
-
-FOLDER_VERSION = 1
-EVENTS = "tensorboard"
+from .run_folder import EVENTS, RESULT, noted_warnings, print_outputs, write_record
 
 
 def run_single(document: Document, out: Path, device: str) -> None:
+    if (out / CHECKPOINT).exists():
+        raise InputError(f"{out} holds an ensemble's run. Give another folder, or delete it.")
     job = build_model_file(Builder(document, device=device))
     with staged_folder(out, supersedes=f"{EVENTS}/events.out.tfevents.*") as draft:
         began = time.perf_counter()
-        with document.blame("solver"), warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", AccuracyWarning)
+        with document.blame("solver"), noted_warnings() as messages:
             result = job.solve()
         seconds = time.perf_counter() - began
-        for warning in caught:
-            warnings.showwarning(
-                warning.message, warning.category, warning.filename, warning.lineno
-            )
-        record = {
-            "format": "nojump_torch",
-            "kind": "run",
-            "version": FOLDER_VERSION,
-            "file": str(document.path),
-            "settings": job.settings,
-            "method": result.method,
-            "device": str(job.model.device),
-            "warnings": [str(warning.message) for warning in caught],
-            "software": {"nojump_torch": __version__, "torch": str(torch.__version__)},
-        }
-        _write(draft, result, record)
+        result.save(draft / RESULT)
+        write_curves(draft / "curves.csv", result)
+        result.plot(draft / "figure.png")
+        facts = {"method": result.method, "device": str(job.model.device), "warnings": messages}
+        record = write_record(draft, "run", document, **facts)
+        with TensorBoardLogger(draft / EVENTS) as logger:
+            logger.log_result(result)
+            logger.log_settings(record)
     print(f"{job.model!r}, {len(result.times)} times: {result.method} solver, {seconds:.2f} s")
     print(_summary(result))
-    print(f"Wrote curves.csv, result.npz, figure.png and settings.json to {out}")
-    print(f"Browse with: tensorboard --logdir {shlex.quote(str(out))}")
-
-
-def _write(folder: Path, result: Result, record: dict[str, Any]) -> None:
-    result.save(folder / "result.npz")
-    write_curves(folder / "curves.csv", result)
-    write_text(folder / "settings.json", json.dumps(record, indent=2) + "\n")
-    result.plot(folder / "figure.png")
-    with TensorBoardLogger(folder / EVENTS) as logger:
-        logger.log_result(result)
-        logger.log_settings(record)
+    print_outputs(out, RESULT)
 
 
 def _summary(result: Result) -> str:

@@ -48,14 +48,17 @@ class Draw:
 
     def fingerprint(self) -> Tensor:
         """A few numbers that tell this distribution from another, with rounding errors only."""
-        parts = [self._draw_block(0)]
-        if isinstance(self._source, Distribution):
-            parts += _parameters(self._source)
+        parts = [self._draw_block(0), *_parameters(self._source)]
         flat = (cast(part, torch.float64).flatten().nan_to_num(0, 0, 0) for part in parts)
         return torch.stack([_checksum(part.real) for part in flat])
 
+    def extreme_samples(self) -> list[int]:
+        """The early samples that hold the least and the greatest number."""
+        values = self._draw_block(0).real.reshape(self._block, -1)
+        return [int(values.amin(1).argmin()), int(values.amax(1).argmax())]
+
     def __str__(self) -> str:
-        return f"{self.name} ~ {getattr(self._source, '__name__', self._source)}"
+        return f"{self.name} ~ {getattr(self._source, '__name__', self._source)!s}"
 
     def _checked_shape(self, shape: Any) -> tuple[int, ...]:
         source = self._source
@@ -111,13 +114,14 @@ def _seeded(seed: int) -> Iterator[None]:
             np.random.set_state(earlier)
 
 
-def _parameters(distribution: Distribution) -> list[Tensor]:
-    """They tell apart distributions that differ only in rare events."""
+def _parameters(source: Any) -> list[Tensor]:
+    """Those of a distribution or a module, which tell apart laws that differ in rare events."""
     try:
-        names = list(distribution.arg_constraints)
+        values = [getattr(source, name, None) for name in getattr(source, "arg_constraints", ())]
     except NotImplementedError:
-        return []
-    values = (getattr(distribution, name, None) for name in names)
+        values = []
+    if callable(getattr(source, "parameters", None)):
+        values += source.parameters()
     return [value.cpu() for value in values if isinstance(value, Tensor)]
 
 

@@ -21,6 +21,7 @@ from .chunks import Chunks, member_bytes
 from .concerns import concerns, doubt_warning
 from .draws import Draw
 from .gradient import Average
+from .identity import require_agreement
 from .job import Job
 from .members import Members
 from .probe import Probe
@@ -150,11 +151,11 @@ class Ensemble:
         """
         samples = _as_count(samples, "samples")
         job, team = self._job(times, options, False), self._team()
-        with torch.no_grad(), team.together():
-            probe = Probe.of(job)
-            chunks = _chunks(job, probe.model, memory, chunk_size, gradient=True)
-            identity = probe.identity(job)
-        identity.require_shared(team, samples=samples)
+        with torch.no_grad():
+            with team.together():
+                probe = Probe.of(job)
+                chunks = _chunks(job, probe.model, memory, chunk_size, gradient=True)
+            require_agreement(team, lambda: probe.identity(job), samples)
         average = Average(job=job, observable=observable, samples=samples, chunks=chunks, team=team)
         mean = average.differentiable()
         if warning := doubt_warning(doubts_by_sample(average.doubtful, job.members.points)):

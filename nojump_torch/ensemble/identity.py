@@ -1,6 +1,6 @@
 """What two runs must share for their samples to be pooled."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -15,7 +15,7 @@ CURVES = "model or state"
 
 @dataclass(frozen=True)
 class Identity:
-    """A function cannot be compared, so the curves of its first samples stand for it.
+    """A function cannot be compared, so the curves of a few samples stand for it.
 
     Attributes:
         facts: What must be equal, by its name in a message.
@@ -41,17 +41,6 @@ class Identity:
                 return name
         return None
 
-    def require_shared(self, team: Team, **request: Any) -> None:
-        """Refuse ranks that were started with different ensembles, or a different `request`."""
-        ours = Identity(self.facts | request, self.numbers)
-        leaders = Identity.unpack(*team.broadcast(ours.pack()))
-        for rank, difference in enumerate(team.each(lambda: ours.difference(leaders))):
-            if difference:
-                raise InputError(
-                    f"The ensemble of rank {rank} differs from that of rank 0 in the {difference}. "
-                    "Make the same call on every rank, or pass distributed=False."
-                )
-
     def pack(self) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
         arrays = {f"identity_{k}": values for k, values in enumerate(self.numbers.values())}
         return arrays, {"identity": {"facts": self.facts, "numbers": list(self.numbers)}}
@@ -60,3 +49,19 @@ class Identity:
     def unpack(cls, arrays: Mapping[str, np.ndarray], metadata: Mapping[str, Any]) -> Self:
         facts, names = metadata["identity"]["facts"], metadata["identity"]["numbers"]
         return cls(facts, {name: arrays[f"identity_{k}"] for k, name in enumerate(names)})
+
+
+def require_agreement(team: Team, identify: Callable[[], Identity], samples: int) -> None:
+    """Refuse ranks that were started with different ensembles."""
+    if team.size == 1:
+        return
+    with team.together():
+        identity = identify()
+    ours = Identity(identity.facts | {"samples": samples}, identity.numbers)
+    leaders = Identity.unpack(*team.broadcast(ours.pack()))
+    for rank, difference in enumerate(team.each(lambda: ours.difference(leaders))):
+        if difference:
+            raise InputError(
+                f"The ensemble of rank {rank} differs from that of rank 0 in the {difference}. "
+                "Make the same call on every rank, or pass distributed=False."
+            )

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..base.errors import AccuracyWarning, InputError, NoSteadyStateError
 from ..dynamics import Result, solve
+from ..longtime import decay_rate
 from ..model import Model
 from .members import Members, halves
 from .moments import aligned
@@ -81,8 +82,6 @@ class Job:
     def _long_times(self, model: Model, state: Any) -> dict[str, Tensor]:
         if not self.decay_rates:
             return {}
-        from ..longtime import decay_rate
-
         return {"decay_rate": decay_rate(model, state)}
 
 

@@ -1,5 +1,6 @@
 """A look at the first samples: the shapes of the work, and what tells it from any other."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -12,38 +13,34 @@ from ..dynamics.solvers import choose_solver
 from ..model import Model
 from .identity import CURVES, Identity
 from .job import Job, Outcome
+from .moments import aligned
 
-_COMPARED_SAMPLES, _MOST_TRIED = 2, 64
+_MOST_TRIED = 64
 _COMPARED_TIMES = 16
 
 
 @dataclass(frozen=True)
 class Probe:
-    """The model of one member, and the outcomes of a few, of which at least one is solved."""
+    """The model and the curves of the first member that can be solved."""
 
     model: Model
     method: str
-    outcomes: list[Outcome]
+    sample: int
+    curves: dict[str, Tensor]
 
     @classmethod
     def of(cls, job: Job) -> Self:
-        points, outcomes = job.members.points, list[Outcome]()
+        causes = []
         for sample in range(_MOST_TRIED):
-            # One member at a time, since nothing is known yet of the memory that they take.
-            member = sample * points + -sample % points
-            outcomes.append(job.outcome(range(member, member + 1)))
-            solved = [outcome for outcome in outcomes if not outcome.failed]
-            if solved and len(outcomes) >= _COMPARED_SAMPLES:
-                model, _ = job.members.build(solved[0].members)
-                return cls(model, _method(job, model), outcomes)
-            if not solved:
-                _check_options(job, outcomes[-1].members)
-        raise InputError(f"The first {_MOST_TRIED} samples all fail. {outcomes[0].failed[0]}")
-
-    @property
-    def curves(self) -> dict[str, Tensor]:
-        """One member's curves, for their names and shapes."""
-        return next(outcome.curves for outcome in self.outcomes if outcome.curves)
+            member = _one_member(job, sample)
+            with suppress(NoSteadyStateError):
+                # A fault of the whole job is raised as it is, not as a failure of each sample.
+                model, _ = job.members.build(member)
+                method = _checked_method(job, model)
+            if not (outcome := job.outcome(member)).failed:
+                return cls(model, method, sample, outcome.curves)
+            causes += outcome.failed.values()
+        raise InputError(f"The first {_MOST_TRIED} samples all fail. {causes[0]}")
 
     def identity(self, job: Job, **facts: Any) -> Identity:
         members = job.members
@@ -62,37 +59,37 @@ class Probe:
         numbers = {"times": job.times}
         numbers |= {f"sweep of {name}": values for name, values in members.sweep.items()}
         numbers |= {f"distribution of {draw.name}": draw.fingerprint() for draw in members.draws}
-        trusted = [self._trusted(outcome, job.times) for outcome in self.outcomes]
+        # Extreme samples show what `build` does in rare events, such as the strength of a defect.
+        extremes = (sample for draw in members.draws for sample in draw.extreme_samples())
+        trusted = [self._trusted(job, sample) for sample in (self.sample, *extremes)]
         for name in self.curves:
             numbers[f"{CURVES}, as seen in {name}"] = torch.cat([t[name] for t in trusted])
         return Identity(facts, {name: x.numpy(force=True) for name, x in numbers.items()})
 
-    def _trusted(self, outcome: Outcome, times: Tensor) -> dict[str, Tensor]:
-        """The curves at a few times, with NaN where another machine might disagree."""
-        onset = min(outcome.doubtful.values(), default=torch.inf)
+    def _trusted(self, job: Job, sample: int) -> dict[str, Tensor]:
+        """Its curves at a few times, with NaN where another machine might disagree."""
+        outcome, times = Outcome(_one_member(job, sample)), job.times
+        with suppress(InputError):  # the run may never come to this sample
+            outcome = job.outcome(outcome.members)
         chosen = np.unique(np.linspace(0, len(times) - 1, _COMPARED_TIMES).round().astype(int))
+        is_safe = times[chosen] < min(outcome.doubtful.values(), default=torch.inf) / 2
         trusted = {}
         for name, values in outcome.padded(self.curves).items():
-            values = values.cpu().clone()
-            if values.ndim > 1:
-                values[:, times >= onset / 2] = torch.nan
-                values = values[:, chosen]
-            trusted[name] = values
+            kept, safe = (values[0, chosen], is_safe) if values.ndim > 1 else (values, is_safe[-1])
+            trusted[name] = kept.cpu().where(aligned(safe, kept), torch.nan)
         return trusted
 
 
-def _method(job: Job, model: Model) -> str:
+def _one_member(job: Job, sample: int) -> range:
+    """Successive samples visit different points of the sweep."""
+    points = job.members.points
+    member = sample * points + (-1 - sample) % points
+    return range(member, member + 1)
+
+
+def _checked_method(job: Job, model: Model) -> str:
+    if job.decay_rates:
+        model._require_constant("decay_rates")
     names = ("method", "rtol", "atol", "breakpoints")
     options = {name: job.options[name] for name in names if name in job.options}
     return choose_solver(model, job.times.tolist(), **options)[0]
-
-
-def _check_options(job: Job, member: range) -> None:
-    """A fault of the whole job is raised as it is, not as a failure of each sample."""
-    try:
-        model, _ = job.members.build(member)
-    except NoSteadyStateError:
-        return
-    _method(job, model)
-    if job.decay_rates:
-        model._require_constant("decay_rates")

@@ -4,7 +4,7 @@ import math
 import time
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Protocol
 
@@ -13,6 +13,7 @@ from tqdm import tqdm
 
 from .chunks import Chunks
 from .folder import Folder
+from .identity import Identity, require_agreement
 from .job import Job, Outcome, as_result
 from .probe import Probe
 from .result import EnsembleResult
@@ -48,7 +49,6 @@ class Run:
 
     def __post_init__(self) -> None:
         members = self.job.members
-        self._identity = self.probe.identity(self.job, save_samples=self.save_samples)
         self._folder = self.path and Folder(self.path, self._identity)
         self._unreported = self._empty_tally(self.probe.model.device)
         self._total = EnsembleResult(
@@ -61,10 +61,14 @@ class Run:
             _tally=self._empty_tally(torch.device("cpu")),
         )
 
+    @cached_property
+    def _identity(self) -> Identity:
+        return self.probe.identity(self.job, save_samples=self.save_samples)
+
     def complete(self, samples: int) -> EnsembleResult:
         """Bring the run to this many samples. Every rank gets the result."""
         team = self.team
-        self._identity.require_shared(team, samples=samples)
+        require_agreement(team, lambda: self._identity, samples)
         with ExitStack() as stack:
             done = team.lead(lambda: self._open(stack, samples))
             self._stream(range(done, samples))

@@ -13,8 +13,10 @@ from ..base.errors import InputError
 from ..base.tensors import Numbers
 from ..base.times import as_times
 from ..dynamics import Result
+from ..ensemble import EnsembleResult
 from ..files.atomic import PathLike
 from .curves import Curves, spread, to_numpy
+from .ensemble_log import log_convergence, log_ensemble
 from .names import fenced, file_names, tags
 from .steps import time_steps
 
@@ -39,6 +41,7 @@ class TensorBoardLogger:
     def __init__(self, folder: PathLike) -> None:
         self.folder = Path(folder).expanduser()
         self._writer: SummaryWriter | None = None
+        self._runs: dict[Path, TensorBoardLogger] = {}
 
     @property
     def writer(self) -> SummaryWriter:
@@ -74,6 +77,18 @@ class TensorBoardLogger:
                     run._log_members(curves, slice(None))
         self.log_figure("figures/overview", plot_result(result, labels=labels))
         self.log_figure("figures/occupations", plot_occupations(curves))
+
+    def log_ensemble(self, result: EnsembleResult) -> None:
+        """Log the mean curves, their 5% and 95% quantiles, histograms of ln P_no, and a figure.
+
+        The means and each quantile are runs in subfolders, which replace those logged earlier.
+        A sweep has them for each of up to 10 points.
+        """
+        log_ensemble(self, result)
+
+    def log_convergence(self, result: EnsembleResult) -> None:
+        """Log an ensemble's estimates at the last time, against its number of samples so far."""
+        log_convergence(self, result)
 
     def log_curves(
         self, times: Numbers, curves: Mapping[str, Numbers], *, group: str = "curves"
@@ -119,7 +134,9 @@ class TensorBoardLogger:
         self.writer.flush()
 
     def close(self) -> None:
-        """Write what is pending, and close the event file."""
+        """Write what is pending, and close the event files."""
+        for run in self._runs.values():
+            run.close()
         if self._writer is not None:
             self._writer.close()
             self._writer = None
@@ -129,6 +146,17 @@ class TensorBoardLogger:
 
     def __exit__(self, *exception: object) -> None:
         self.close()
+
+    def _run(self, subfolder: Path, *, replace: bool = False) -> TensorBoardLogger:
+        """The logger of a subfolder, which closes with this one."""
+        if not subfolder.parts:
+            return self
+        run = self._runs.setdefault(subfolder, TensorBoardLogger(self.folder / subfolder))
+        if replace:
+            run.close()
+            for events in run.folder.glob("events.out.tfevents.*"):
+                events.unlink()
+        return run
 
     def _log_members(self, curves: Curves, members: slice) -> None:
         """Log the mean of these members."""

@@ -101,6 +101,17 @@ def test_distributions_that_differ_only_in_rare_events_are_told_apart(tmp_path):
         solve(2e-6)
 
 
+def test_models_that_differ_only_in_rare_samples_are_told_apart(tmp_path):
+    def solve(defect):
+        disorder = DISORDER | {"phase": Bernoulli(0.002)}
+        ensemble = nj.Ensemble(lambda loss, phase: ring(loss, defect * phase), disorder)
+        ensemble.solve(TIMES, samples=2, folder=tmp_path)
+
+    solve(1.0)
+    with pytest.raises(nj.InputError, match="model or state"):
+        solve(2.0)
+
+
 def test_fewer_samples_than_the_folder_holds_are_refused(finished):
     with pytest.raises(nj.InputError, match="already holds 10 samples"):
         rings(sweep=SWEEP).solve(TIMES, samples=9, folder=finished)

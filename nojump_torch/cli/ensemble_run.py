@@ -1,0 +1,65 @@
+"""``nojump run`` for a file with an ``[ensemble]`` table."""
+
+import time
+from pathlib import Path
+
+from ..base.errors import InputError
+from ..ensemble import EnsembleResult
+from ..ensemble.folder import CHECKPOINT
+from ..files.atomic import staged_folder
+from ..report import TensorBoardLogger
+from ..report.ensemble_curves import by_point, shown_points, write_ensemble_curves
+from .builder import Builder
+from .disorder import build_ensemble, ensemble_options
+from .document import Document
+from .run_folder import EVENTS, noted_warnings, print_outputs, write_record
+
+
+def run_ensemble(document: Document, out: Path, device: str) -> None:
+    if (out / "settings.json").exists() and not (out / CHECKPOINT).exists():
+        raise InputError(f"{out} holds another model's run. Give another folder, or delete it.")
+    times, options = Builder(document).times(), ensemble_options(document)
+    ensemble = build_ensemble(document, device)
+    with TensorBoardLogger(out / EVENTS) as logger:
+        began = time.perf_counter()
+        with noted_warnings() as messages:
+            result = ensemble.solve(times, folder=out, logger=logger, **options)
+        seconds, team = time.perf_counter() - began, ensemble._team()
+        if not team.leads:
+            return
+        with staged_folder(out) as draft:
+            write_ensemble_curves(draft / "curves.csv", result)
+            result.plot(draft / "figure.png")
+            record = write_record(
+                draft,
+                "ensemble run",
+                document,
+                method=result.method,
+                device=device,
+                ranks=team.size,
+                warnings=messages,
+                failed=list(result.failed),
+                doubtful=list(result.doubtful),
+            )
+        logger.log_settings(record)
+    solver = f"{result.method} solver" + f" on {team.size} ranks" * (team.size > 1)
+    print(f"{result.samples} samples, {len(times)} times: {solver}, {seconds:.2f} s")
+    print(_summary(result))
+    print_outputs(out, CHECKPOINT)
+
+
+def _summary(result: EnsembleResult) -> str:
+    estimates = {
+        "mean P_no": (result.p_no[..., -1], result.error("p_no")[..., -1]),
+        "mean ln P_no": (result.log_p_no[..., -1], result.error("log_p_no")[..., -1]),
+    }
+    if result.decay_rate is not None:
+        estimates["decay rate"] = result.decay_rate, result.error("decay_rate")
+    effective = by_point(result, result.effective_samples[..., -1])
+    rows = [["", *estimates, "effective samples"]]
+    for point, label in shown_points(result).items():
+        pairs = ([by_point(result, x)[point] for x in pair] for pair in estimates.values())
+        rows.append([label, *(f"{x:.6g} ± {dx:.2g}" for x, dx in pairs), f"{effective[point]:.0f}"])
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = ("  " + "   ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+    return "\n".join([f"At t = {result.times[-1].item():g}:", *lines])
