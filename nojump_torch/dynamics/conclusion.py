@@ -29,15 +29,20 @@ def conclude(model: Model, times: Tensor, evolution: Evolution, method: str) -> 
     )
 
 
+def name_members(affected: Tensor) -> tuple[list[tuple[int, ...]], str]:
+    """The indices of the marked batch members, and a phrase for them; none without a batch."""
+    members = [tuple(index) for index in affected.nonzero().tolist()]
+    if not affected.ndim:
+        return members, ""
+    shown = ", ".join(str(m[0] if len(m) == 1 else m) for m in members[:_MEMBERS_SHOWN])
+    more = len(members) - _MEMBERS_SHOWN
+    return members, f" in batch members {shown}" + (f" and {more} more" if more > 0 else "")
+
+
 def _accuracy_warning(doubt: Tensor, times: list[float], method: str) -> AccuracyWarning:
     affected = (doubt > 0).any(-1)
-    members = [tuple(index) for index in affected.nonzero().tolist()]
+    members, whose = name_members(affected)
     onsets = [times[i] for i in (doubt > 0).byte().argmax(-1)[affected].tolist()]
-    whose = ""
-    if affected.ndim:
-        shown = ", ".join(str(m[0] if len(m) == 1 else m) for m in members[:_MEMBERS_SHOWN])
-        more = len(members) - _MEMBERS_SHOWN
-        whose = f" in batch members {shown}" + (f" and {more} more" if more > 0 else "")
     worst = doubt.max().item()
     cause = (
         "The state overflows, or its rounding errors do."

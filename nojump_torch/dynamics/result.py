@@ -7,8 +7,10 @@ from typing import TYPE_CHECKING, Any, Self
 import torch
 from torch import Tensor
 
+from ..base.errors import InputError
 from ..base.tensors import as_device
 from ..files.atomic import PathLike
+from ..quadratic.states import GaussianState
 from .storage import read_result, write_result
 
 if TYPE_CHECKING:
@@ -23,7 +25,8 @@ class Result:
         times: Shape (T,).
         log_p_no: ln P_no, of shape (..., T). It stays finite where `p_no` underflows.
         channel_rates: Each channel's click rate, given no click so far, of shape (..., T, K).
-        occupations: <c†_j c_j> in the conditional state, of shape (..., T, L).
+        occupations: <c†_j c_j> in the conditional state, of shape (..., T, L). For a
+            few-level model, the populations of its levels.
         states: The conditional states, with batch axes (..., T), if `save_states` was set.
         channels: The K labels.
         method: The solver that ran.
@@ -53,6 +56,19 @@ class Result:
     def wtd(self) -> Tensor:
         """The density of a first click at each time in each channel, of shape (..., T, K)."""
         return self.p_no[..., None] * self.channel_rates
+
+    def log_zeta(self, *, pairing: bool | None = None) -> Tensor:
+        """ln ζ = ln Z − ln P_no, of shape (..., T), from a quadratic model's saved states.
+
+        The paper writes the unnormalised state as exp(−c† M c) / ζ. `pairing` is that of
+        `GaussianState.exponent`. Like Z, ζ may be infinite.
+        """
+        if not isinstance(self.states, GaussianState):
+            raise InputError(
+                "log_zeta needs Gaussian states, but this result has none. "
+                "Solve a quadratic model with save_states=True."
+            )
+        return self.states.log_partition(pairing=pairing) - self.log_p_no
 
     def save(self, path: PathLike) -> None:
         """Write everything but the gradients to a `.npz` file, which is replaced atomically."""

@@ -9,14 +9,14 @@ import torch
 from torch import Tensor, nn
 
 from ..base.coefficient import Coefficient, Source
-from ..base.errors import InputError
+from ..base.errors import InputError, NoSteadyStateError
 from ..base.memory import require_memory
 from ..base.rates import check_efficiency, check_rate, per_channel
 from ..base.tensors import as_complex, broadcast_batch
 from ..base.tensors import cast as to_precision
 from ..model import Evolution, Model, distinct_labels
 from ..riccati.flow import Integrator
-from ..riccati.linalg import diagonal
+from ..riccati.linalg import Divisor, diagonal, norm_bound
 from .flow import LindbladFlow
 from .liouville import Lindbladian, from_real, to_real
 from .operators import (
@@ -104,6 +104,30 @@ class LindbladModel(Model):
     def effective_hamiltonian(self) -> Tensor:
         """H_e = H − (i/2) Σ_k Γ_k L_k† L_k, of shape (..., D, D)."""
         return self._constant("effective_hamiltonian").effective_hamiltonian()
+
+    def steady_state(self) -> Tensor:
+        """The density matrices (..., D, D) that the unconditional dynamics leaves unchanged.
+
+        Raises:
+            NoSteadyStateError: If there are several.
+        """
+        generator = self._constant("steady_state").unmonitored().no_jump_matrix()
+        one = torch.eye(self.levels, dtype=self.dtype, device=self.device).flatten()
+        speed = norm_bound(generator)[..., None, None]
+        # 𝓛ρ = 0 and tr ρ = 1 in one equation, which is singular if ρ is not unique.
+        system = generator / speed.where(speed > 0, 1) + torch.outer(one, one) / self.levels
+        slowest = torch.linalg.svdvals(system.detach())[..., -1]
+        if (several := slowest <= torch.finfo(self.dtype).eps ** 0.75).any():
+            subject = (
+                f"Batch member {several.nonzero()[0].tolist()}" if several.ndim else "The model"
+            )
+            raise NoSteadyStateError(
+                f"{subject} has no unique steady state: dark states or a conserved quantity keep "
+                "a memory of the initial state. Add a jump that connects them, or use "
+                "solve(..., conditional=False)."
+            )
+        rho = Divisor(system).inverse() @ one / self.levels
+        return from_real(rho.unflatten(-1, (self.levels, self.levels)))
 
     def at(self, t: float) -> Self:
         """The constant model that this one is at time t."""
@@ -208,14 +232,14 @@ class LindbladModel(Model):
                 keep_states=False,
             )
         )
-        flat = solution.observed.view(*batch, len(times), -1)
+        flat = solution.observed.reshape(*batch, len(times), -1)
         if self.time_dependent:
             forms = torch.stack([lindbladian(t).click_forms() for t in times], -3)
             rates = (forms @ flat[..., None])[..., 0]
         else:
             rates = flat @ lindbladian(0.0).click_forms().mT
         states = flat.unflatten(-1, rho.shape[-2:])
-        log_p, doubt = solution.log_p.view(*batch, -1), solution.doubt.view(*batch, -1)
+        log_p, doubt = solution.log_p.reshape(*batch, -1), solution.doubt.reshape(*batch, -1)
         kept = from_real(states) if save_states else None
         return Evolution(log_p, rates, diagonal(states).clone(), kept, doubt)
 

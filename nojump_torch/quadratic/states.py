@@ -13,11 +13,14 @@ from ..base.tensors import (
     as_tensor,
     broadcast_batch,
     cast,
+    largest_entry,
     require_square,
     require_symmetry,
     rounding_tolerance,
 )
 from ..riccati.linalg import diagonal, is_diagonal
+from . import measures
+from .jumps import Sites, _as_sites
 from .nambu import covariance, moments
 
 Statistics = Literal["fermion", "boson"]
@@ -91,6 +94,49 @@ class GaussianState:
     def _sign(self) -> int:
         return SIGNS[self.statistics]
 
+    def purity(self, sites: Sites | None = None) -> Tensor:
+        """tr ρ² of the given sites (all by default), of shape (...)."""
+        return measures.purity(self._theta_of(sites), self._sign)
+
+    def entropy(self, sites: Sites | None = None) -> Tensor:
+        """The von Neumann entropy −tr ρ ln ρ of the given sites (all by default), shape (...)."""
+        return measures.entropy(self._theta_of(sites), self._sign)
+
+    def currents(self, h: Numbers) -> Tensor:
+        """The particle current J_ij = 2 Im(h_ji C_ij) from site i to site j, shape (..., L, L).
+
+        `J.diagonal(1, -2, -1)` has the bonds of a chain. A batch of `h` needs as many batch axes
+        as the state: for the states of a `Result`, pass `h[..., None, :, :]`.
+        """
+        hopping = as_tensor(h, "h")
+        require_square(hopping, "h", self.sites)
+        if 0 < hopping.ndim - 2 < len(self.batch_shape):
+            raise InputError(
+                f"h has the batch shape {tuple(hopping.shape[:-2])}, but the state has "
+                f"{tuple(self.batch_shape)}. Insert axes of size 1, as in h[..., None, :, :]."
+            )
+        broadcast_batch({"h": hopping.shape[:-2], "the state": self.batch_shape})
+        return 2 * (cast(hopping, self._C.real.dtype, self._C.device).mT * self.C).imag
+
+    def exponent(self, *, pairing: bool | None = None) -> Tensor:
+        """The paper's M in ρ = exp(−c† M c) / Z, of shape (..., L, L).
+
+        With `pairing` it is 𝓜 in ρ = exp(¼ Y† 𝓜 Y) / Z for fermions, or exp(¼ R† iΩ 𝓜 R) / Z for
+        bosons, of shape (..., 2L, 2L). That is the default for a state that holds an S.
+
+        Raises:
+            InputError: If a mode is empty or full, so that the exponent is infinite.
+        """
+        if self._paired(pairing):
+            return measures.pairing_exponent(as_complex(self.theta), self._sign)
+        return measures.exponent(self.C, self._sign)
+
+    def log_partition(self, *, pairing: bool | None = None) -> Tensor:
+        """ln Z, for the Z that goes with `exponent`, of shape (...). It may be infinite."""
+        if self._paired(pairing):
+            return measures.pairing_log_partition(as_complex(self.theta), self._sign)
+        return measures.log_partition(self.C, self._sign)
+
     def to(self, *args: Any, **kwargs: Any) -> Self:
         """The state on another device or in another precision, as `Tensor.to` reads them."""
         target = self._C.real.new_empty(0).to(*args, **kwargs)
@@ -112,6 +158,23 @@ class GaussianState:
     def _map(self, function: Any) -> Self:
         S = None if self._S is None else function(self._S)
         return self._unchecked(function(self._C), S, self.statistics, self._full_rank)
+
+    def _theta_of(self, sites: Sites | None) -> Tensor:
+        chosen = _as_sites(sites, "sites")
+        chosen = list(range(self.sites)[chosen]) if isinstance(chosen, slice) else chosen
+        if len(set(chosen) & set(range(self.sites))) < len(chosen):
+            raise InputError(
+                f"sites must be distinct and count from 0 to {self.sites - 1}, "
+                f"but it is {sites!r:.60}."
+            )
+        return as_complex(self._map(lambda matrix: matrix[..., chosen, :][..., chosen]).theta)
+
+    def _paired(self, pairing: bool | None) -> bool:
+        if pairing is None:
+            return self._S is not None
+        if not pairing and (largest_entry(self.S) > rounding_tolerance(self._C)).any():
+            raise InputError("pairing is False, but the state has pairing correlations. Drop it.")
+        return pairing
 
     def _check(self) -> None:
         C, S, sign = self._C, self._S, self._sign

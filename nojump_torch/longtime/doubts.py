@@ -1,0 +1,42 @@
+"""Warnings about long-time limits, which name the batch members."""
+
+import warnings
+
+from torch import Tensor
+
+from ..base.derivatives import refuse_second_derivative
+from ..base.errors import AccuracyWarning
+from ..dynamics.conclusion import name_members
+
+FAINT_OVERLAP = (
+    "The state's overlap with a slowly decaying mode is so near rounding that it may be zero. "
+    "Give a state that overlaps the mode clearly or not at all, or leave the state out."
+)
+ILL_CONDITIONED = (
+    "Rounding moves it too far: the model is very near an exceptional point, strongly "
+    "non-reciprocal, or has rates many orders below its energies. Move away from there, or use "
+    "solve at the times that matter."
+)
+
+
+def warn_about(doubtful: Tensor, what: str, cause: str, stacklevel: int = 3) -> None:
+    """To be called directly by a public function, whose caller gets the warning."""
+    if doubtful.any():
+        members, whose = name_members(doubtful)
+        message = f"{what} cannot be trusted{whose}. {cause}"
+        warnings.warn(AccuracyWarning(message, members), stacklevel=stacklevel)
+
+
+def differentiable_once(value: Tensor, defective: Tensor, what: str) -> Tensor:
+    """`value`, whose backward pass warns where it meets an exceptional point."""
+    if not value.requires_grad:
+        return value
+
+    def check(gradient: Tensor) -> None:
+        used = (gradient != 0).reshape(*defective.shape, -1).any(-1)
+        cause = "At an exceptional point it is infinite or one-sided. Move away from there."
+        warn_about(defective & used, f"The gradient of {what}", cause, stacklevel=1)
+
+    value = refuse_second_derivative(value, f"for {what}. Take finite differences of the gradient.")
+    value.register_hook(check)
+    return value
