@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..base.tensors import with_value
 from ..quadratic.model import QuadraticModel
+from ..quadratic.number_conserving import _NumberConserving
 from ..quadratic.states import GaussianState
 from ..quadratic.terms import join_channels
 from ..riccati.dense import DenseFlow
@@ -95,7 +96,7 @@ class _BosonMonitor(_GaussianMonitor):
     ) -> tuple[Carry, Tensor]:
         (state,), log_p = super().wait(stepper, spans, rest, carry, members)
         ratio = silence_ratio(state, self.detectors[0].shape[-1], self.flow.kappa)
-        return (state,), log_p + ratio.log()
+        return (state,), log_p + ratio.abs().log()
 
 
 class GaussianWatch(Watch):
@@ -104,33 +105,19 @@ class GaussianWatch(Watch):
         terms, problem = read(0.0), model._problem(read, state, False)
         model._require_room(problem, 1)
         self.batch, self.single_click = problem.batch, model.statistics == "boson"
-        self._problem, self._start = problem, problem._flatten(problem.start, 2)
+        self._antisymmetric = not problem.start.is_complex()
         self._kicks = Kicks(*(problem._flatten(part, 3) for part in kicks(model, terms)))
+        if isinstance(model, _NumberConserving) and (real := model._in_real_gauge(problem)):
+            # A jump on a site only gains a phase.
+            problem, self._kicks = real, Kicks(*(part.real for part in self._kicks))
+        self._problem, self._start = problem, problem._flatten(problem.start, 2)
         seen = join_channels([group.seen for group in terms.groups], model._anchor)
         self._seen = problem._flatten(seen, 1)
-        self._antisymmetric = not self._start.is_complex()
-        self._phases = None
-        fixed = not (
-            torch.is_grad_enabled() and (terms.h.requires_grad or self._start.requires_grad)
-        )
-        if self._start.is_complex() and problem.readout.left is None and fixed:
-            self._try_real_gauge()
         self.monitor = self._monitor(problem.equation, Frame(problem.centre))
-
-    def _try_real_gauge(self) -> None:
-        odd = torch.arange(self._start.shape[-1], device=self._start.device) % 2
-        phases = torch.complex(
-            *(x.to(self._seen.dtype) for x in (odd == odd[:, None], odd - odd[:, None]))
-        )
-        if not any((x * phases).imag.any() for x in (self._problem.equation(0.0).A, self._start)):
-            self._phases, self._start = phases, (self._start * phases).real
-            self._kicks = Kicks(*(part.real for part in self._kicks))
 
     def _monitor(self, equation: Callable[[float], Equation], frame: Frame) -> Monitor:
         problem = self._problem
         *matrices, b = equation(0.0)
-        if self._phases is not None:
-            matrices = [(matrix * self._phases).real for matrix in matrices]
         A, Q, R = (problem._flatten(matrix, 2) for matrix in matrices)
         fixed = frame.equation(Equation(A, Q, R, problem._flatten(b, 0)), problem.kappa)
         start = frame.enter(self._start)

@@ -1,7 +1,8 @@
 """Drawing click records, with no time step."""
 
 import operator
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -18,10 +19,19 @@ from .records import ClickRecords, as_durations
 from .watch import ONE_BOSON_CLICK, watch
 
 _CHUNK_BYTES = 2**22
-_BYTES_PER_RECORD = 64
+_CHUNK_RECORDS = 4096
+_BYTES_PER_ENTRY = 64
+# A record with this many clicks is taken to go on at the same pace.
+_FORECAST_AFTER = 1024
 _MAX_ITERATIONS = 400
 # A search for the next click looks at most this many times further ahead than it has cleared.
 _REACH = 4.0
+
+
+class _Round(NamedTuple):
+    records: np.ndarray
+    times: np.ndarray
+    channels: np.ndarray
 
 
 def sample_clicks(
@@ -62,14 +72,14 @@ def sample_clicks(
                 )
             limit = 1
         total = watched.batch.numel() * count
-        require_memory(_BYTES_PER_RECORD * total, f"Drawing {total} records", "Draw fewer.")
+        require_memory(_BYTES_PER_ENTRY * total, f"Drawing {total} records", "Draw fewer.")
         ends = np.tile(as_durations(duration, count), watched.batch.numel())
-        sampler = _Sampler(watched.monitor, float(ends.max()), limit)
-        clicks = []
-        for first in with_progress(range(0, total, sampler.chunk), "sampling", progress):
-            indices = np.arange(first, min(first + sampler.chunk, total))
-            seeds = (np.random.SeedSequence(entropy, spawn_key=(i,)) for i in indices.tolist())
-            clicks += sampler.draw(indices, count, list(map(np.random.default_rng, seeds)), ends)
+        sampler = _Sampler(watched.monitor, ends, count, entropy, limit)
+        rounds, clicks, done = sampler.rounds(), [], 0.0
+        for percent in with_progress(range(1, 101), "sampling", progress):
+            while 100 * done < percent:
+                new, done = next(rounds)
+                clicks.append(new)
     owners, times, channels = map(np.concatenate, zip(*clicks, strict=True))
     order = np.argsort(owners, kind="stable")
     counts = np.bincount(owners, minlength=total)
@@ -83,35 +93,54 @@ def _whole(value: Any, name: str, least: int) -> int:
 
 
 class _Sampler:
-    def __init__(self, monitor: Monitor, horizon: float, limit: int | None) -> None:
-        self._monitor, self._stepper, self._limit = monitor, monitor.stepper(horizon), limit
-        self.chunk = min(max(_CHUNK_BYTES // self._stepper.step_bytes, 1), 4096)
+    """Draws `count` records for each batch member. It moves the `ends` of those it cuts short."""
+
+    def __init__(
+        self, monitor: Monitor, ends: np.ndarray, count: int, entropy: Any, limit: int | None
+    ) -> None:
+        self._monitor, self._stepper = monitor, monitor.stepper(float(ends.max()))
+        self._ends, self._count, self._entropy, self._limit = ends, count, entropy, limit
         self._eps = torch.finfo(monitor.seen.dtype).eps
         damping = monitor.flow.pace(monitor.flow.coefficients(0.0)).damping
         self._damping_time = 1 / damping if damping else np.inf
 
-    def draw(
-        self, indices: np.ndarray, count: int, streams: list[np.random.Generator], ends: np.ndarray
-    ) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-        """Each round's records, times and channels. A record cut short has its end moved."""
-        monitor, first = self._monitor, indices[0]
-        members = torch.as_tensor(indices // count, device=monitor.seen.device)
+    def rounds(self) -> Iterator[tuple[_Round, float]]:
+        """The next click of many records at a time, and the share of the work that is done."""
+        total = len(self._ends)
+        chunk = min(max(_CHUNK_BYTES // self._stepper.row_bytes, 1), _CHUNK_RECORDS)
+        for first in range(0, total, chunk):
+            indices = np.arange(first, min(first + chunk, total))
+            for number, clicks in enumerate(self._draw(indices), 1):
+                if not len(clicks.records) or number == self._limit:
+                    self._ends[clicks.records] = clicks.times
+                    yield clicks, (first + len(indices)) / total
+                    break
+                share = float((clicks.times / self._ends[clicks.records]).mean())
+                share = max(share, number / (self._limit or np.inf))
+                if number == _FORECAST_AFTER:
+                    expected = total * len(clicks.records) / len(indices) * number / share
+                    what, remedy = f"Drawing about {expected:.0e} clicks", "Shorten the duration."
+                    require_memory(_BYTES_PER_ENTRY * expected, what, remedy)
+                yield clicks, (first + len(indices) * min(share, 0.99)) / total
+
+    def _draw(self, indices: np.ndarray) -> Iterator[_Round]:
+        monitor = self._monitor
+        streams = {
+            index: np.random.default_rng(np.random.SeedSequence(self._entropy, spawn_key=(index,)))
+            for index in indices.tolist()
+        }
+        members = torch.as_tensor(indices // self._count, device=monitor.seen.device)
         (state,), now = monitor.begin(members), np.zeros(len(indices))
-        rounds = []
         while True:
-            u, v = np.array([streams[i].random(2) for i in (indices - first).tolist()]).T
-            waits, state = self._next_click(state, members, np.log1p(-u), ends[indices] - now)
+            u, v = np.array([streams[index].random(2) for index in indices.tolist()]).T
+            ends = self._ends[indices]
+            waits, state = self._next_click(state, members, np.log1p(-u), ends - now)
             cumulative = self._rates(state, members).cumsum(-1)
-            clicks = np.isfinite(waits) & cumulative.any(-1)
-            indices, now = indices[clicks], (now + waits)[clicks]
-            now = np.minimum(now, ends[indices])
-            channels = (cumulative <= v[:, None] * cumulative[:, -1:]).sum(-1)[clicks]
-            rounds.append((indices, now, channels))
-            if len(rounds) == self._limit:
-                ends[indices] = now
-            if len(rounds) == self._limit or not len(indices):
-                return rounds
-            rows = members.new_tensor(clicks.nonzero()[0])
+            clicked = np.isfinite(waits) & cumulative.any(-1)
+            indices, now = indices[clicked], np.minimum(now + waits, ends)[clicked]
+            channels = (cumulative <= v[:, None] * cumulative[:, -1:]).sum(-1)[clicked]
+            yield _Round(indices, now, channels)
+            rows = members.new_tensor(clicked.nonzero()[0])
             members, chosen = members[rows], members.new_tensor(channels)
             detector = tuple(of_entries(table, members, chosen) for table in monitor.detectors)
             (state,), _ = monitor.click((state[rows],), detector)

@@ -1,6 +1,7 @@
 """The CSV file of click records. Its layout is in docs/clicks.md."""
 
 import math
+import re
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -93,6 +94,8 @@ def _owners(table: Table, count: int | None) -> tuple[np.ndarray, int]:
     if not named.all():
         cause = "the record must be a whole number from 0 on, unless every record has a name."
         _require(table, np.array([_is_index(cell) for cell in cells]), cause)
+    if named.all():  # padded, so that "shot 9" comes before "shot 10"
+        cells = [re.sub(r"\d+", lambda n: n[0].zfill(20), str(cell)) + f" {cell}" for cell in cells]
     keys, owners = np.unique(np.array(cells), return_inverse=True)
     if count is None:
         # A record left out because nothing clicked would bias every estimate.

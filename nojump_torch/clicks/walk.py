@@ -60,11 +60,11 @@ class Walk:
         if self.shaken:
             self.monitor = replace(self.monitor, flow=replace(flow.jittered(), start=flow.start))
         self._stepper = self.monitor.stepper(float(self.waits.lengths.max()))
-        self._capacity = max(_BLOCK_BYTES // self._stepper.step_bytes, _BLOCK_COLUMNS)
+        self._capacity = max(_BLOCK_BYTES // self._stepper.row_bytes, _BLOCK_COLUMNS)
         # Shrinking all entries, and the diagonal least, lends weight to every other sector.
         one = identity(flow.start.real)
         ripple = (2.4 * one.sum(0).cumsum(0)).cos()
-        self._shake = 1 - torch.finfo(one.dtype).eps * (7 + ripple + ripple[:, None] - 3 * one)
+        self._shake = 1 - torch.finfo(one.dtype).eps * (6 + ripple + ripple[:, None] - 3 * one)
 
     def score(self, members: np.ndarray, records: np.ndarray) -> Score:
         # With the longest records first, the rows that still click are always the leading ones.
@@ -77,17 +77,27 @@ class Walk:
             rows = order[first : first + self._capacity // columns]
             parts.append(self._chunk(members[rows], records[rows], recompute))
             first += len(rows)
-        back = self._indices(np.argsort(order))
+        back = self._tensor(np.argsort(order))
         return Score(*(torch.cat(field)[back] for field in zip(*parts, strict=True)))
 
-    def _indices(self, values: np.ndarray) -> Tensor:
+    def _tensor(self, values: np.ndarray) -> Tensor:
         return torch.as_tensor(values, device=self.monitor.seen.device)
 
+    def _disturb(self, carry: Carry, lengths: np.ndarray) -> Carry:
+        """Stands in for the rounding of waits. One of length 0 has none."""
+        if not self.shaken:
+            return carry
+        shake = self._shake
+        if not lengths.all():
+            shake = shake.where(self._tensor(lengths[:, None, None] > 0), 1)
+        return (carry[0] * shake, *carry[1:])
+
     def _chunk(self, members: np.ndarray, records: np.ndarray, recompute: bool) -> Score:
-        clicks, owners = self.waits.clicks[records], self._indices(members)
+        clicks, owners = self.waits.clicks[records], self._tensor(members)
         heights = np.bincount(clicks)[::-1].cumsum()[::-1]
         carry, width = self.monitor.begin(owners), self._capacity // len(records)
-        log_p, faintest = self.monitor.seen.new_zeros(len(records)), None
+        log_p = self.monitor.seen.new_zeros(len(records))
+        faintest = torch.ones_like(log_p)
         for column in range(0, len(heights), width):
             arguments = (carry, owners, records, column, heights[column : column + width])
             carry, score = (
@@ -95,9 +105,7 @@ class Walk:
                 if recompute and torch.is_grad_enabled()
                 else self._block(*arguments)
             )
-            log_p = log_p + score.log_p
-            faintest = score.faintest if faintest is None else faintest.minimum(score.faintest)
-        assert faintest is not None
+            log_p, faintest = log_p + score.log_p, faintest.minimum(score.faintest)
         return Score(log_p, faintest)
 
     def _block(
@@ -109,13 +117,13 @@ class Walk:
         row_numbers = np.arange(ends[-1]) - np.repeat(ends - heights, heights)
         columns = np.repeat(column + np.arange(len(heights)), heights)
         stretches = self.waits.first[records[row_numbers]] + columns
-        rows, lengths = self._indices(row_numbers), self.waits.lengths[stretches]
+        rows, lengths = self._tensor(row_numbers), self.waits.lengths[stretches]
         spans, rest = self._stepper.plan(lengths, owners[rows])
         rests = zip(*(part.split(sizes) for part in rest), strict=True)
 
         silent = 0 if column else sizes[0]  # no click precedes the first column
         clicked = rows[silent:]
-        whose = owners[clicked], self._indices(self.waits.after[stretches[silent:]])
+        whose = owners[clicked], self._tensor(self.waits.after[stretches[silent:]])
         tables = (of_entries(table, *whose) for table in monitor.detectors)
         detectors = zip(*(table.split(sizes[silent > 0 :]) for table in tables), strict=True)
 
@@ -127,11 +135,10 @@ class Walk:
                 carry, intensity = monitor.click(carry, next(detectors))
                 intensities.append(intensity)
             here = slice(end - height, end)
+            carry = self._disturb(carry, lengths[here])
             carry, log_p = monitor.wait(self._stepper, spans[here], rest._make(step), carry, owners)
+            carry = self._disturb(carry, lengths[here])
             silences.append(log_p)
-            if self.shaken:
-                moved = self._indices(lengths[here, None, None] > 0)
-                carry = (torch.where(moved, carry[0] * self._shake, carry[0]), *carry[1:])
 
         intensity, seen = torch.cat(intensities).abs(), of_entries(monitor.seen, *whose)
         log_p = seen.new_zeros(len(owners)).index_add(0, rows, torch.cat(silences))

@@ -8,14 +8,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..base.tensors import real_view
 from .exponential import _powers, exponential, taylor_order
 from .flow import Flow
 from .ladder import safe_step
+from .linalg import identity
 
 # A Taylor series goes this far, in units of 1 / speed. It is never more than a safe step.
 _REACH = 2.0
 _TABLE_BYTES = 2**22
-_TABLE_ROWS = 64
 
 Restore = Callable[[Tensor, Tensor], Tensor]
 
@@ -41,6 +42,8 @@ class Stepper:
         max_steps: Steps stay well conditioned unless a wait then needs more than this many.
     """
 
+    _table_rows = 64
+
     def __init__(self, flow: Flow[Any, Any], horizon: float, max_steps: int = 1) -> None:
         self._flow, self._coefficients = flow, flow.coefficients(0.0)
         pace = flow.pace(self._coefficients)
@@ -48,11 +51,11 @@ class Stepper:
         self._unit = min(_REACH / pace.speed if pace.speed else math.inf, 2 * horizon)
         self._generator = flow.generator(self._coefficients) * self._unit
         self._norm = pace.speed * self._unit
-        self.step_bytes = self._generator[0].nbytes
+        self._order = taylor_order(self._norm, self._generator.dtype)
 
-        table = [_powers(self._generator, 1)[0]]
+        table = [identity(self._generator).expand_as(self._generator)]
         stride = exponential(self._generator, self._norm)
-        room = min(_TABLE_ROWS, _TABLE_BYTES / self._generator.nbytes, safe / self._unit)
+        room = min(self._table_rows, _TABLE_BYTES / self._generator.nbytes, safe / self._unit)
         while 2 * len(table) <= room and len(table) * self._unit <= horizon:
             table += [entry @ stride for entry in table]
             stride = stride @ stride
@@ -62,34 +65,46 @@ class Stepper:
         longest = min(horizon, max(safe, horizon / max_steps))
         while (length := self._span * 2 ** len(self._rungs)) <= longest:
             self._rungs.append(flow.double(self._rungs[-1], safe=length <= safe))
+        self._series = self._shared_series()
 
-        if len(self._generator) == 1:
-            order = taylor_order(self._norm, self._generator.dtype)
-            powers = enumerate(_powers(self._generator, order))
-            self._series = torch.cat([power * (1 / math.factorial(k)) for k, power in powers])
+    def _shared_series(self) -> Tensor | None:
+        """The terms of the Taylor series, if all rows share them."""
+        if len(self._generator) > 1:
+            return None
+        powers = enumerate(_powers(self._generator, self._order))
+        return torch.cat([power * (1 / math.factorial(k)) for k, power in powers])
+
+    @property
+    def row_bytes(self) -> int:
+        """The size of one row's step."""
+        return self._generator[0].nbytes
 
     def plan(self, waits: np.ndarray, members: Tensor) -> tuple[np.ndarray, Any]:
-        """The number of spans in each wait, and the step that makes up its rest."""
+        """The number of spans in each wait, and its rest: a named tuple of tensors, by row."""
         spans, rests = np.divmod(waits, self._span)
-        units = np.minimum(rests // self._unit, self._table.shape[1] - 1)
+        return spans, self._rest(rests, members)
+
+    def _rest(self, lengths: np.ndarray, members: Tensor) -> Any:
+        units = np.minimum(lengths // self._unit, self._table.shape[1] - 1)
         real = self._generator.real
-        propagator = self._within_unit(real.new_tensor(rests / self._unit - units), members)
+        propagator = self._within_unit(real.new_tensor(lengths / self._unit - units), members)
         if len(longer := units.nonzero()[0]):
             rows, index = members.new_tensor(longer), members.new_tensor(units[longer].astype(int))
             product = of_entries(self._table, members[rows], index) @ propagator[rows]
             propagator = propagator.index_copy(0, rows, product)
         parts = self._coefficients._make(of_members(part, members) for part in self._coefficients)
-        lengths: Any = real.new_tensor(rests)
-        return spans, self._flow.step(parts, propagator, lengths)
+        dt: Any = real.new_tensor(lengths)
+        return self._flow.step(parts, propagator, dt)
 
     def _within_unit(self, fractions: Tensor, members: Tensor) -> Tensor:
-        if len(self._generator) > 1:
+        if self._series is None:
             return exponential(self._generator[members] * fractions[:, None, None], self._norm)
         weights = fractions[:, None] ** torch.arange(len(self._series), device=fractions.device)
-        if self._series.is_complex():  # real weights need only a real product
-            pairs = torch.tensordot(weights, torch.view_as_real(self._series), 1)
-            return torch.view_as_complex(pairs)
-        return torch.tensordot(weights, self._series, 1)
+        total = torch.tensordot(weights, real_view(self._series), 1)
+        return torch.view_as_complex(total) if self._series.is_complex() else total
+
+    def _take_rest(self, rest: Any, state: Tensor) -> tuple[Tensor, Tensor]:
+        return self._flow.apply(rest, state)
 
     def advance(
         self, spans: np.ndarray, rest: Any, state: Tensor, members: Tensor, restore: Restore
@@ -98,7 +113,7 @@ class Stepper:
 
         `restore(states, rows)` is called before each step from the ladder.
         """
-        state, log_p = self._flow.apply(rest, state)
+        state, log_p = self._take_rest(rest, state)
         while (most := spans.max()) >= 1:
             level = min(math.frexp(most)[1], len(self._rungs)) - 1
             due = spans >= 2.0**level

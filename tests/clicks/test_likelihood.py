@@ -26,7 +26,9 @@ RECORDS = nj.ClickRecords(
     [[0, 2, 1], [], [3, 0], [1, 0, 3, 2, 2], [1]],
     [3.0, 50.0, 1.0, 32.0, 2.0],
 )
-SINGLE_CLICKS = nj.ClickRecords([[0.2], [], [0.3], [0.0]], [[0], [], [1], [2]], [0.5, 0.3, 0.3, 0.3])
+SINGLE_CLICKS = nj.ClickRecords(
+    [[0.2], [], [0.3], [0.0]], [[0], [], [1], [2]], [0.5, 0.3, 0.3, 0.3]
+)
 
 
 def score(case, records):
@@ -192,6 +194,16 @@ def test_a_late_click_keeps_its_relative_accuracy():
     model = nj.FermionNumberConserving(nj.chain(1), [nj.Loss(1.0, efficiency=0.5)])
     late = nj.ClickRecords([[100.0]], [[0]], 120.0)
     assert_close(nj.log_likelihood(model, model.product_state([1]), late), -100 - math.log(2), 1e-9)
+
+
+@pytest.mark.parametrize("duration", [25.0, 31.0, 200.0])
+def test_a_photon_that_stays_unseen_too_long_warns(duration):
+    model = nj.BosonNumberConserving([[0.0]], [nj.Loss(1.0), nj.Gain(0.1)])
+    records = nj.ClickRecords([[1.0], [1.0]], [[1], [1]], [6.0, duration])
+    with pytest.warns(nj.AccuracyWarning, match="records 1"):
+        values = nj.log_likelihood(model, model.vacuum(), records)
+    assert_close(values[0], math.log(0.1) - 0.1 - 5 * 1.2, 1e-10)
+    assert not values.isnan().any()
 
 
 def test_stiff_rates():

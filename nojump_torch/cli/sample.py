@@ -1,0 +1,63 @@
+"""Draw detector clicks from a model file, and write them as CSV."""
+
+import argparse
+import secrets
+
+from .arguments import add_job_arguments, output_folder
+
+FILE_NAME = "clicks.csv"
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_job_arguments(parser)
+    parser.add_argument(
+        "--records", type=int, default=100, metavar="R", help="how many records (default: 100)"
+    )
+    parser.add_argument(
+        "--duration",
+        type=float,
+        metavar="T",
+        help="how long each record lasts (default: the file's last time)",
+    )
+    parser.add_argument(
+        "--seed", type=int, help="repeats an earlier draw (default: a new one, which is printed)"
+    )
+    parser.add_argument(
+        "--max-clicks", type=int, metavar="N", help="end each record at its Nth click"
+    )
+
+
+def execute(arguments: argparse.Namespace) -> None:
+    from .document import read_document
+
+    # A slip in the file is reported before the wait for torch.
+    document = read_document(arguments.file)
+
+    from ..base.errors import InputError
+    from ..clicks import sample_clicks
+    from ..files.atomic import staged_folder
+    from .builder import Builder
+    from .model_file import build_model_file
+
+    job = build_model_file(Builder(document, device=arguments.device))
+    if job.model.batch_shape or job.state.batch_shape:
+        raise InputError(
+            f"{document.path} describes several models, but a file of clicks comes from one. "
+            "Give each swept value as a single number."
+        )
+    seed = secrets.randbelow(2**32) if arguments.seed is None else arguments.seed
+    out = output_folder(arguments)
+    with staged_folder(out) as draft:
+        records = sample_clicks(
+            job.model,
+            job.state,
+            job.times[-1] if arguments.duration is None else arguments.duration,
+            records=arguments.records,
+            seed=seed,
+            max_clicks=arguments.max_clicks,
+        )
+        records.save(draft / FILE_NAME, labels=job.model.channels)
+    print(f"{job.model!r}, seed {seed}: {records!r}")
+    if job.model.statistics == "boson":
+        print("Each record ends at its first click, after which bosons are not Gaussian.")
+    print(f"Wrote {out / FILE_NAME}")
