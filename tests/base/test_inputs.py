@@ -63,3 +63,15 @@ def test_model_does_not_share_a_numpy_array():
 def test_rounding_in_a_hermitian_matrix_is_accepted_and_does_not_act_as_a_rate():
     h = torch.tensor([[1e-7j, 1], [1 + 1e-7j, 0.5]])
     assert_close(log_p_no(h, [0.0, 0.0], 1, [1, 0], [1e3]), 0, 1e-10)
+
+
+def test_state_changed_in_place_is_unaffected_or_refused():
+    model, C = nj.FermionNumberConserving([[0]], []), double([[0.5]])
+    state = model.state(C)
+    C.mul_(5)
+    try:
+        result = nj.solve(model, state, [1])
+    except nj.InputError as refusal:
+        assert "unphysical" in str(refusal)
+    else:
+        assert_close(result.occupations, 0.5, 1e-15)

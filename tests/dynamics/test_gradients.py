@@ -2,7 +2,9 @@
 
 import pytest
 import torch
+from torch.autograd import forward_ad
 
+import nojump_torch as nj
 from tests.support import KINDS, assert_close, double, random_case, relative_error
 from tests.support.gradient_cases import (
     GRADIENT_CASES,
@@ -12,6 +14,7 @@ from tests.support.gradient_cases import (
     objective,
     with_efficiencies,
 )
+from tests.support.paper import paper_chain
 
 TIMES = [0.2, 0.5]
 # Slow, and alike to cases that do run here; experiments/gradient_checks.py runs them all.
@@ -112,3 +115,38 @@ def test_gradient_in_the_times_is_right_or_refused(solver):
     else:
         (gradient,) = torch.autograd.grad(result.log_p_no.sum(), times)
         assert_close(gradient, -result.click_rate, 1e-6)
+
+
+@pytest.mark.parametrize("rebound", ["number", "tensor"])
+def test_function_of_time_that_changes_before_backward(rebound):
+    """Python binds a loop's variables late, and the adjoint method calls the function again."""
+    scale, total = double(1.0).requires_grad_(), 0
+    for factor in (1.0, 3.0):
+        product = scale * factor
+
+        def rate(t):
+            return scale * factor if rebound == "number" else product  # noqa: B023
+
+        model = nj.FermionNumberConserving([[0.0]], [nj.Loss(rate)])
+        result = nj.solve(model, model.product_state([1]), [1.0], method="bosh3", rtol=1e-3)
+        total = total + result.log_p_no
+    try:
+        total.backward()
+    except (RuntimeError, ValueError) as refusal:
+        assert "adjoint=False" in str(refusal)
+    else:
+        assert_close(scale.grad, -4, 1e-6)
+
+
+def test_forward_mode_is_right_or_refused():
+    efficiency = double(1.0).requires_grad_()
+    reference = paper_chain(efficiency, sites=3).reference([1.0]).log_p_no
+    with forward_ad.dual_level():
+        dual = forward_ad.make_dual(double(1.0), double(1.0))
+        try:
+            result = paper_chain(dual, sites=3).solve([1.0])
+        except (RuntimeError, ValueError) as refusal:
+            assert "forward" in str(refusal).lower()
+        else:
+            tangent = forward_ad.unpack_dual(result.log_p_no).tangent
+            assert_close(tangent, torch.autograd.grad(reference, efficiency)[0], 1e-10)
