@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from .errors import InputError
-from .tensors import Numbers, as_tensor, cast
+from .tensors import Numbers, as_device, as_tensor, cast
 
 Source: TypeAlias = Numbers | Callable[..., Any]
 Check: TypeAlias = Callable[[Tensor, str], None]
@@ -31,6 +31,12 @@ class PrecisionModule(nn.Module):
             return converted.real.contiguous() if converted.is_complex() else converted
 
         return super()._apply(convert, recurse)
+
+    def to(self, *args: Any, **kwargs: Any) -> Self:
+        for target in (*args, kwargs.get("device")):
+            if isinstance(target, str | torch.device):
+                as_device(target)
+        return super().to(*args, **kwargs)
 
     def __setattr__(self, name: str, value: Any) -> None:
         # `jump.rate = ...` replaces the input that the property of that name shows.
@@ -64,6 +70,12 @@ class Coefficient(PrecisionModule):
         name = f"{self.name} at t = {t:.6g}" if self.time_dependent else self.name
         value = as_tensor(value, name)
         self.check(value, name)
+        if value.is_complex() and value.requires_grad and torch.is_grad_enabled():
+            value = value.view_as(value)
+            # Optimisers fail on a gradient that is only marked as conjugated.
+            value.register_hook(
+                lambda gradient: None if gradient is None else gradient.resolve_conj()
+            )
         return value
 
     def initial(self) -> Tensor:

@@ -62,7 +62,7 @@ def as_precision(dtype: torch.dtype | None) -> torch.dtype:
 def as_device(device: str | torch.device) -> torch.device:
     """The named device, if this machine has it."""
     try:
-        torch.empty(0, device=device)
+        torch.zeros((), device=device).item()
     except (RuntimeError, AssertionError, ImportError) as error:
         cause = str(error).splitlines()[0].split(". ")[0].rstrip(".")
         raise InputError(
@@ -90,7 +90,7 @@ def require(valid: Tensor, value: Tensor, name: str, demand: str, remedy: str = 
         index = (~valid).nonzero()[0].tolist()
         entry = f"entry {index}" if valid.numel() > 1 else "it"
         found = value[tuple(index)].item()
-        raise InputError(f"{name} must {demand}, but {entry} is {found:.12g}. {remedy}".strip())
+        raise InputError(f"{name} must {demand}, but {entry} is {found}. {remedy}".strip())
 
 
 def require_finite(value: Tensor, name: str) -> None:

@@ -11,22 +11,24 @@ import torch
 from torch import Tensor
 
 from ..riccati.equation import Equation
-from ..riccati.flow import Integrator, Solution
 from ..riccati.problem import RiccatiProblem
 
 
-def solve_in_real_gauge(
-    problem: RiccatiProblem, h: Tensor, integrate: Integrator, horizon: float
-) -> Solution | None:
-    """The solution, if the gauge makes h and the state real and no derivative can change that.
+def gauge_phases(like: Tensor) -> Tensor:
+    """What the gauge multiplies the entries of an L×L matrix by."""
+    odd = (torch.arange(like.shape[-1], device=like.device) % 2).to(like.dtype.to_real())
+    twist = odd - odd[:, None]
+    return torch.complex(1 - twist.abs(), twist)
+
+
+def in_real_gauge(problem: RiccatiProblem, h: Tensor) -> RiccatiProblem | None:
+    """The real problem, if the gauge makes h and the state real and no derivative can change that.
 
     The jumps must be on sites, and h constant.
     """
     if torch.is_grad_enabled() and (h.requires_grad or problem.start.requires_grad):
         return None
-    odd = torch.arange(h.shape[-1], device=h.device) % 2
-    phases = 1j ** (odd - odd[:, None]).to(h.real.dtype)
-    phases = torch.complex(phases.real.round(), phases.imag.round())
+    phases = gauge_phases(h)
     start = problem.start * phases
     if (h * phases).real.any() or start.imag.any():
         return None
@@ -44,10 +46,6 @@ def solve_in_real_gauge(
         replace(s, within=gauged(s.within), across=s.across and gauged(s.across))
         for s in problem.structures
     )
-    real_problem = replace(
+    return replace(
         problem, equation=gauged(problem.equation), start=start.real, structures=structures
     )
-    solution = real_problem.solve(integrate, horizon)
-    if solution.states is None:
-        return solution
-    return solution._replace(states=solution.states * phases.conj())

@@ -151,7 +151,10 @@ class QuadraticModel(GaussianPreparation):
         groups = [jump._reader(self.sites, self.dtype, self.device) for jump in self._jumps]
 
         def read(t: float) -> Terms:
-            return Terms(h(t), pairing(t) if pairing else None, tuple(g(t) for g in groups))
+            # Symmetrised, so that a gradient step keeps h Hermitian and G (anti)symmetric.
+            hopping, G = h(t), pairing(t) if pairing else None
+            G = None if G is None else (G - self._sign * G.mT) / 2
+            return Terms((hopping + hopping.mH) / 2, G, tuple(group(t) for group in groups))
 
         return read if self.time_dependent else partial(_always, read(0.0))
 
@@ -182,18 +185,26 @@ class QuadraticModel(GaussianPreparation):
         """<L† L> / rate of each channel, and the occupations, from readouts (..., times, m)."""
         used = len(self._site_entries()[0])
         occupations = self._occupations(observed[..., :used])
-        parts = [occupations[..., :0]]
+        sources = occupations
+        if used < observed.shape[-1]:
+            sources = torch.cat([occupations, observed[..., used:]], -1)
+
+        # Each channel is offset + slope · one source. As one matrix product over the solver's
+        # time-major layout, that is several times faster than gathering and joining.
+        one = torch.eye(sources.shape[-1], dtype=self.dtype, device=self.device)
+        columns, offsets, next_form = [one[:, :0]], [], self.sites
         for group in terms.groups:
+            count = group.seen.shape[-1]
             if group.sites is None:
-                count = group.seen.shape[-1]
-                parts.append(
-                    self._form(group)[2][..., None, :] + observed[..., used : used + count]
-                )
-                used += count
+                columns.append(one[:, next_form : next_form + count])
+                offsets.append(self._form(group)[2])
+                next_form += count
             else:
-                n = occupations.index_select(-1, group.sites)
-                parts.append(n if group.kind == "loss" else 1 - self._sign * n)
-        return torch.cat(parts, -1), occupations
+                gain = group.kind == "gain"
+                columns.append(one[:, group.sites] * (-self._sign if gain else 1))
+                offsets.append(one.new_full((count,), gain))
+        intensities = sources.movedim(-2, 0) @ torch.cat(columns, -1)
+        return intensities.add_(join_channels(offsets, one)).movedim(0, -2), occupations
 
     def _problem(
         self, terms: Callable[[float], Terms], state: GaussianState, keep_states: bool
@@ -239,7 +250,7 @@ class QuadraticModel(GaussianPreparation):
         solution = self._solve(problem, integrate, times[-1])
         intensities, occupations = self._measure(terms(0.0), solution.observed)
         states = None if solution.states is None else self._decode(solution.states)
-        rates = self._seen_rates(terms, times) * intensities
+        rates = intensities * self._seen_rates(terms, times)
         return Evolution(solution.log_p, rates, occupations, states, solution.doubt)
 
     def _solve(self, problem: RiccatiProblem, integrate: Integrator, horizon: float) -> Solution:

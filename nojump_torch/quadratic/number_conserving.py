@@ -13,7 +13,7 @@ from ..riccati.flow import Integrator, Solution
 from ..riccati.linalg import diagonal, identity, trace
 from ..riccati.problem import RiccatiProblem
 from .effective import EffectiveHamiltonian
-from .gauge import solve_in_real_gauge
+from .gauge import gauge_phases, in_real_gauge
 from .jumps import Jump, MixedJump
 from .model import Conserved, QuadraticModel
 from .states import GaussianState
@@ -79,7 +79,7 @@ class _NumberConserving(QuadraticModel):
                     f"state has pairing correlations (S reaches {pairing:.3g}), which "
                     f"{type(self).__name__} cannot hold. Use {_PAIRING_CLASS[self.statistics]}."
                 )
-        return state.C
+        return (state.C + state.C.mH) / 2 if state.C.requires_grad else state.C
 
     def _decode(self, X: Tensor) -> GaussianState:
         return GaussianState._unchecked(as_complex(X), None, self.statistics)
@@ -101,11 +101,16 @@ class _NumberConserving(QuadraticModel):
         )
 
     def _solve(self, problem: RiccatiProblem, integrate: Integrator, horizon: float) -> Solution:
-        solution = None
-        if problem.readout.left is None and not self._h.time_dependent:
-            h = _centred(self._h.reader(self.dtype, self.device)(0.0))
-            solution = solve_in_real_gauge(problem, h, integrate, horizon)
-        return solution or problem.solve(integrate, horizon)
+        real = self._in_real_gauge(problem)
+        solution = (real or problem).solve(integrate, horizon)
+        if real is None or solution.states is None:
+            return solution
+        return solution._replace(states=solution.states * gauge_phases(problem.start).conj())
+
+    def _in_real_gauge(self, problem: RiccatiProblem) -> RiccatiProblem | None:
+        if problem.readout.left is not None or self._h.time_dependent:
+            return None
+        return in_real_gauge(problem, _centred(self._h.reader(self.dtype, self.device)(0.0)))
 
 
 def _centred(h: Tensor) -> Tensor:

@@ -1,23 +1,29 @@
 """Models with pairing, which evolve the 2L×2L matrix Θ in real arithmetic."""
 
 from collections.abc import Iterable
+from typing import ClassVar
 
 import torch
 from torch import Tensor
 
 from ..base.coefficient import Source
 from ..base.tensors import as_complex
+from ..model import Evolution
 from ..riccati.equation import Equation, Frame
+from ..riccati.flow import Integrator
 from ..riccati.linalg import trace
 from .effective import EffectiveHamiltonian
-from .jumps import Jump
+from .jumps import Jump, MixedJump
 from .model import Conserved, QuadraticModel
 from .nambu import bogoliubov_matrix, correlations, covariance, omega, to_quadratures
+from .number_conserving import BosonNumberConserving, FermionNumberConserving
 from .states import GaussianState
 from .terms import Channels, Terms
 
 
 class _Pairing(QuadraticModel):
+    _unpaired: ClassVar[type[FermionNumberConserving | BosonNumberConserving]]
+
     def __init__(
         self,
         h: Source,
@@ -27,6 +33,24 @@ class _Pairing(QuadraticModel):
         dtype: torch.dtype | None = None,
     ) -> None:
         super().__init__(h, jumps, pairing, dtype)
+
+    def _evolve(
+        self, state: GaussianState, times: list[float], integrate: Integrator, save_states: bool
+    ) -> Evolution:
+        return QuadraticModel._evolve(self._simplest(state), state, times, integrate, save_states)
+
+    def _simplest(self, state: GaussianState) -> QuadraticModel:
+        """Without any pairing, the number-conserving twin: it is faster, and keeps the number."""
+        S = getattr(state, "_S", None)
+        if (
+            self._pairing is not None
+            or any(isinstance(jump, MixedJump) for jump in self._jumps)
+            or (S is not None and (S.requires_grad or S.any()))
+        ):
+            return self
+        twin = self._unpaired(self.h, self._jumps)
+        twin._anchor = self._anchor
+        return twin
 
     def _hamiltonian(self, terms: Terms) -> Tensor:
         """The paper's 𝒯, with H = ¼ Y† 𝒯 Y + sign · tr h / 2."""
@@ -57,6 +81,7 @@ class FermionMajorana(_Pairing):
     """
 
     statistics = "fermion"
+    _unpaired = FermionNumberConserving
     _kappa, _radius = 0.5, 1.0
     # X = −iΘ, and a pure state has the projector (1 + Θ) / 2.
     _conserved = (Conserved(Frame(1j, -2j), pure=True, kinds=("loss", "gain", "mixed")),)
@@ -101,6 +126,7 @@ class BosonQuadrature(_Pairing):
     """
 
     statistics = "boson"
+    _unpaired = BosonNumberConserving
     _kappa = -0.5
 
     @property

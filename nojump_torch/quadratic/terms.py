@@ -39,7 +39,8 @@ class Channels:
             return u, v
         given = self.u if self.kind == "loss" else self.v
         if given is None:
-            on_site = torch.arange(size, device=self.seen.device)[:, None] == self.sites
+            assert self.sites is not None
+            on_site = torch.arange(size, device=self.sites.device)[:, None] == self.sites
             given = as_complex(on_site.to(self.seen.dtype))
         absent = torch.zeros_like(given)
         return (given, absent) if self.kind == "loss" else (absent, given)

@@ -15,16 +15,20 @@ from .flow import Solution
 
 def amplification_bound(solution: Solution, growth: float) -> float:
     """How much an error can have grown, given ∫ pace.growth dt. Infinite after an overflow."""
-    observed = solution.observed.detach()
-    size = torch.maximum(observed.max(), -observed.min()) + 0 * solution.log_p.detach().sum()
+    lowest, highest = solution.observed.detach().transpose(0, 1).aminmax()
+    size = torch.maximum(highest, -lowest) + 0 * solution.log_p.detach()[:, -1].sum()
     squeezing = size.clamp_min(1).square().nan_to_num(math.inf, math.inf).item()
     return squeezing * math.exp(min(growth, 700))
 
 
-def discrepancy(first: Solution, second: Solution) -> Tensor:
-    """The largest difference at each time: absolute for small values, relative for large ones."""
+def discrepancy(first: Solution, second: Solution, floor: Tensor | float = 0.0) -> Tensor:
+    """The largest difference at each time: absolute for small values, relative for large ones.
+
+    `floor` is an error in ln P_no that both may share.
+    """
     with torch.no_grad():
-        log_p = (first.log_p - second.log_p).abs() / (first.log_p.abs() / 100).clamp_min(1)
+        log_p = (first.log_p - second.log_p).abs() + floor
+        log_p = log_p / (first.log_p.abs() / 100).clamp_min(1)
         observed = (first.observed - second.observed).abs() / first.observed.abs().clamp_min(1)
         return torch.maximum(log_p, observed.amax(-1)).nan_to_num(math.inf, math.inf)
 

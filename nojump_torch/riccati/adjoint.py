@@ -14,7 +14,6 @@ from torch.overrides import TorchFunctionMode
 
 from ..base.derivatives import refuse_second_derivative
 from ..base.errors import InputError
-from ..base.tensors import real_view
 
 Velocity = Callable[[Tensor, Tensor], Tensor]
 
@@ -53,18 +52,17 @@ class Adjoint:
     def __init__(self) -> None:
         self._known: dict[int, Tensor] = {}
 
-    def finds_parameters(self, velocity: Velocity, s: Tensor, y: Tensor) -> bool:
-        """Whether the velocity depends on anything but y that requires grad."""
+    def inspect(self, velocity: Velocity, s: Tensor, y: Tensor) -> None:
+        """Learn which trainable tensors the velocity reads at s, and that none is hidden."""
         y = y.detach()
         with torch.no_grad():
             self._watched(velocity, {})(s, y)
-        frozen = {key: real_view(tensor.detach()) for key, tensor in self._known.items()}
+        frozen = {key: _real_copy(tensor.detach()) for key, tensor in self._known.items()}
         if self._watched(velocity, frozen)(s, y).requires_grad:
             raise InputError(
                 "A function of time reads a trainable tensor where the adjoint method cannot see "
                 "it, such as in a custom autograd.Function or TorchScript. Pass adjoint=False."
             )
-        return bool(self._known)
 
     def integrate(self, velocity: Velocity, y: Tensor, span: Tensor, **options: Any) -> Tensor:
         """y at the end of the span."""
@@ -74,7 +72,7 @@ class Adjoint:
             start = y.view_as(y)
             # Hooks go on the sources: the stand-ins' would fire in each inner backward pass too.
             sources = {key: tensor.view_as(tensor) for key, tensor in self._known.items()}
-            stand_ins = {key: real_view(x).to(y.dtype, copy=True) for key, x in sources.items()}
+            stand_ins = {key: _real_copy(x).to(y.dtype) for key, x in sources.items()}
             watched = self._watched(velocity, stand_ins)
             inputs = list(stand_ins.values())
             end = odeint_adjoint(watched, start, span, adjoint_params=inputs, **options)[-1]
@@ -91,6 +89,11 @@ class Adjoint:
                 return velocity(s, y)
 
         return watched
+
+
+def _real_copy(tensor: Tensor) -> Tensor:
+    # Not view_as_real: its backward pass fails on torchdiffeq's slices at odd offsets.
+    return torch.stack([tensor.real, tensor.imag], -1) if tensor.is_complex() else tensor.clone()
 
 
 def _normalise_gradient(output: Tensor, inputs: list[Tensor]) -> None:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .equation import Equation
 from .linalg import Divisor, add_identity, flush_denormals, identity, trace
-from .mobius import mobius
+from .mobius import mobius, packed
 from .riccati_flow import RiccatiFlow
 
 
@@ -25,7 +25,7 @@ class ShortStep(NamedTuple):
     @classmethod
     def of(cls, P: Tensor, log_p: Tensor) -> "ShortStep":
         linear, constant = flush_denormals(P).chunk(2, -1)
-        return cls(linear.contiguous(), constant.contiguous(), log_p)
+        return cls(packed(linear), packed(constant), log_p)
 
 
 class LongStep(NamedTuple):

@@ -1,8 +1,8 @@
 """The exact solver for constant coefficients: no truncation error, and time t in O(log t)."""
 
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any
 
@@ -10,16 +10,23 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
+from ..base.errors import InputError
 from ..base.progress import with_progress
+from . import sparse
 from .accuracy import amplification_bound, discrepancy, judged
 from .flow import Flow, Pace, Solution, collect
+from .interpolation import Subgrid
 from .ladder import Ladder, safe_step
-from .schedule import Move, plan
+from .schedule import Move, plan, uniform_spacing
 
 # The estimated error above which a result is in doubt.
 _TOLERANCE = {torch.float64: 1e-8, torch.float32: 1e-3}
 # Below this many bytes of states, keeping them all is cheaper than recomputing them.
 _CHECKPOINT_FROM = 2**25
+_MAX_TURNS = 1e30
+
+_Stepper = Ladder | sparse.SparseStepper
+_StepperClass = type[Ladder] | type[sparse.SparseStepper]
 
 
 @dataclass(frozen=True)
@@ -29,16 +36,45 @@ class ExactSolver:
 
     def __call__(self, flow: Flow[Any, Any]) -> Solution:
         pace = flow.pace(flow.coefficients(0.0))
+        if not pace.speed * self.times[-1] < _MAX_TURNS:
+            raise InputError(
+                f"times reach {self.times[-1]:.3g} and rates {pace.speed:.3g}, so no digit would "
+                "survive rounding. Use earlier times, or decay_rate for the limit."
+            )
+        # The check of an interpolation sees the values alone, not their derivatives.
+        if not (flow.keep_states or flow.needs_gradient()) and (
+            subgrid := Subgrid.of(self.times, pace.speed)
+        ):
+            coarse = replace(self, times=[self.times[index] for index in subgrid.indices])
+            solution = coarse._checked(flow, pace, uniform_spacing(self.times))
+            if filled := subgrid.fill(solution):
+                return filled
+        return self._checked(flow, pace, uniform_spacing(self.times))
+
+    def _checked(self, flow: Flow[Any, Any], pace: Pace, spacing: float) -> Solution:
         horizon, precision = self.times[-1], flow.start.dtype.to_real()
-        tolerance = _TOLERANCE[precision]
-        rounding = torch.finfo(precision).eps * (1 + pace.speed * horizon)
-        for longest in self._step_limits(pace, flow.max_steps):
-            solution = self.march(flow, pace, longest)
+        tolerance, safe = _TOLERANCE[precision], safe_step(pace)
+        eps = torch.finfo(precision).eps
+        rounding = eps * (1 + pace.speed * horizon)
+        reach = 1 / pace.speed if pace.speed else math.inf
+        stepper: _StepperClass = Ladder
+        limits: Iterable[float] = self._step_limits(pace, flow.max_steps)
+        if sparse.pays(flow, pace, self.times):
+            stepper, reach = sparse.SparseStepper, sparse.REACH * reach
+            limits = [min(reach, safe)]
+
+        for longest in limits:
+            schedule = plan(self.times, spacing=spacing, reach=reach, safe=safe, longest=longest)
+            solution = self._march(flow, stepper(flow, pace, schedule), schedule.moves)
             bound = rounding * amplification_bound(solution, pace.growth * horizon)
-            if longest <= safe_step(pace) and bound < tolerance / 10:
+            if longest <= safe and bound < tolerance / 10:
                 return solution
             with torch.no_grad():
-                error = discrepancy(solution, self.march(flow.jittered(), pace, longest))
+                twin = flow.jittered()
+                second = self._march(twin, stepper(twin, pace, schedule), schedule.moves)
+            # Two runs can round a slow rate beside a very fast one in the same way.
+            shared = flow.start.real.new_tensor(self.times) * (eps * pace.speed / 8)
+            error = discrepancy(solution, second, shared)
             if error.max() <= min(100 * rounding + tolerance / 1e4, tolerance):
                 break
         return judged(solution, error, tolerance)
@@ -55,17 +91,14 @@ class ExactSolver:
                 return
         yield safe
 
-    def march(self, flow: Flow[Any, Any], pace: Pace, longest: float) -> Solution:
+    def _march(self, flow: Flow[Any, Any], stepper: _Stepper, moves: list[Move]) -> Solution:
         """One pass through the times, unchecked."""
-        reach = 1 / pace.speed if pace.speed else math.inf
-        schedule = plan(self.times, reach=reach, safe=safe_step(pace), longest=longest)
-        ladder = Ladder(flow, pace, schedule)
 
         def run(moves: list[Move], state: Tensor, log_p: Tensor) -> tuple[Tensor, Tensor, list]:
             outputs = []
             for move in moves:
                 if move.level is not None or move.fraction:
-                    state, change = ladder.advance(move, state)
+                    state, change = stepper.advance(move, state)
                     log_p = log_p + change
                 if move.restore:
                     state = flow.restore(state)
@@ -73,16 +106,12 @@ class ExactSolver:
                     outputs.append((log_p, *flow.record(state)))
             return state, log_p, outputs
 
-        state, moves, coefficients = flow.start, schedule.moves, flow.coefficients(0.0)
+        state, outputs = flow.start, []
         # Times of 0 alone take no step, yet must stay differentiable.
-        log_p = state.real.new_zeros(len(state)) + 0 * coefficients[0].real[:, 0, 0]
+        log_p = state.real.new_zeros(len(state)) + 0 * flow.coefficients(0.0)[0].real[:, 0, 0]
         # Recomputing blocks of √T moves in the backward pass keeps O(√T) states alive.
-        recompute = (
-            torch.is_grad_enabled()
-            and any(part.requires_grad for part in (state, *coefficients))
-            and state.nbytes * len(moves) > _CHECKPOINT_FROM
-        )
-        block, outputs = math.isqrt(len(moves)), []
+        recompute = flow.needs_gradient() and state.nbytes * len(moves) > _CHECKPOINT_FROM
+        block = math.isqrt(len(moves))
         for first in with_progress(range(0, len(moves), block), "exact", self.progress):
             arguments = (moves[first : first + block], state, log_p)
             state, log_p, new = (

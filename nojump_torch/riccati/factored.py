@@ -4,6 +4,8 @@ Both need Q = 0. With perfect detectors a state keeps its particle number while 
 do not, and they take over whenever another sector decays more slowly.
 """
 
+from abc import abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -16,9 +18,17 @@ from .flow import Step
 from .linalg import add_identity, diagonal, flush_denormals, trace
 from .riccati_flow import RiccatiFlow
 
+Action = Callable[[Tensor], Tensor]
+
 
 @dataclass(frozen=True, kw_only=True)
 class FactoredFlow(RiccatiFlow[Step]):
+    @abstractmethod
+    def apply_action(
+        self, coefficients: Equation, propagate: Action, dt: float, state: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Like `apply`, given only the action of exp(dt · generator) on columns."""
+
     def observe(self, state: Tensor) -> Tensor:
         return self.readout.of_factor(state, self.frame)
 
@@ -50,6 +60,13 @@ class LowRankFlow(FactoredFlow[LowRankStep]):
     def apply(self, step: LowRankStep, state: Tensor) -> tuple[Tensor, Tensor]:
         state, log_p = self.normalise(step.E @ state, state.mH @ (step.H @ state))
         return state, step.log_p + log_p
+
+    def apply_action(
+        self, coefficients: Equation, propagate: Action, dt: float, state: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        U, V = propagate(torch.cat([state, torch.zeros_like(state)], -2)).chunk(2, -2)
+        state, log_p = self.normalise(U, U.mH @ V)
+        return state, log_p - coefficients.b * dt
 
     def normalise(self, EZ: Tensor, ZHZ: Tensor) -> tuple[Tensor, Tensor]:
         root, failed = torch.linalg.cholesky_ex(add_identity(ZHZ), upper=True)
@@ -89,6 +106,12 @@ class OrbitalFlow(FactoredFlow[OrbitalStep]):
     def apply(self, step: OrbitalStep, state: Tensor) -> tuple[Tensor, Tensor]:
         state, log_p = self.normalise(step.E @ state)
         return state, step.log_p + log_p
+
+    def apply_action(
+        self, coefficients: Equation, propagate: Action, dt: float, state: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        state, log_p = self.normalise(propagate(state))
+        return state, log_p - coefficients.b * dt
 
     def normalise(self, EZ: Tensor) -> tuple[Tensor, Tensor]:
         if EZ.shape[-1] == 1:  # keeps tiny amplitudes to full relative accuracy

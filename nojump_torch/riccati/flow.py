@@ -83,6 +83,11 @@ class Flow(ABC, Generic[Coefficients, Step]):
         """Undo drift away from the state's constraints. Called once per damping time."""
         return state
 
+    def needs_gradient(self) -> bool:
+        """Whether autograd will follow a constant flow."""
+        inputs = (self.start, *self.coefficients(0.0))
+        return torch.is_grad_enabled() and any(part.requires_grad for part in inputs)
+
     def record(self, state: Tensor) -> tuple[Tensor, ...]:
         return (self.observe(state), *([self.matrix(state)] if self.keep_states else []))
 
@@ -91,24 +96,29 @@ class Flow(ABC, Generic[Coefficients, Step]):
 
         def coefficients(t: float) -> Any:
             original: Any = self.coefficients(t)
-            return original._make(_jitter(part, seed) for seed, part in enumerate(original, 1))
+            return original._make(jitter(part, seed) for seed, part in enumerate(original, 1))
 
-        return replace(self, coefficients=coefficients, start=_jitter(self.start, 0))
+        return replace(self, coefficients=coefficients, start=jitter(self.start, 0))
 
 
 def collect(outputs: list[tuple[Tensor, ...]]) -> Solution:
     """Join (ln P_no, *flow.record(state)) of each output time."""
-    log_p, observed, *states = (torch.stack(column, 1) for column in zip(*outputs, strict=True))
-    return Solution(log_p, observed, states[0] if states else None, torch.zeros_like(log_p))
+    # Stacked time-major, because interleaving a large batch of short rows is slow.
+    columns = zip(*outputs, strict=True)
+    log_p, observed, *states = (torch.stack(column).transpose(0, 1) for column in columns)
+    doubt = log_p.new_zeros(()).expand_as(log_p)
+    return Solution(log_p, observed, states[0] if states else None, doubt)
 
 
-def _jitter(tensor: Tensor, seed: int) -> Tensor:
-    """Scale entries by 1 ± a few ε, keeping zeros and symmetries, alike for every member."""
+def jitter(tensor: Tensor, seed: int, size: float = 0.0) -> Tensor:
+    """Scale entries by 1 ± a few (ε + size), keeping zeros and symmetries, in all members alike."""
     if tensor.ndim < 3:
         return tensor
     rows, columns = tensor.shape[-2:]
     index = torch.arange(max(rows, columns), dtype=tensor.dtype.to_real(), device=tensor.device)
-    noise = 1.5 * torch.finfo(tensor.dtype).eps * torch.cos((2.4 + seed) * index + 2 * seed)
+    noise = (1.5 * torch.finfo(tensor.dtype).eps + size) * torch.cos(
+        (2.4 + seed) * index + 2 * seed
+    )
     return tensor + tensor * (noise[:rows, None] + noise[:columns])
 
 

@@ -8,8 +8,8 @@ from ..base.tensors import real_view, with_value
 # After torch.set_num_threads, a batched LU hangs on the CPU from about 150 rows on
 # (pytorch#142815). At this size a loop costs nothing.
 _LOOP_FROM = 128
-# Shorter chains cannot hold a correlation small enough to be denormal.
-_DENORMALS_FROM = 24
+# On shorter chains, correlations hardly decay far enough to be denormal.
+_DENORMALS_FROM = {torch.float64: 72, torch.float32: 16}
 
 
 def identity(like: Tensor) -> Tensor:
@@ -40,7 +40,7 @@ def norm_bound(matrix: Tensor) -> Tensor:
 
 def flush_denormals(matrix: Tensor) -> Tensor:
     """Zero the entries whose products would be denormal, which is slow on many processors."""
-    if matrix.shape[-2] < _DENORMALS_FROM:
+    if matrix.shape[-2] < _DENORMALS_FROM[matrix.dtype.to_real()]:
         return matrix
     floor = torch.finfo(matrix.dtype).tiny ** 0.5
     flushed = torch.hardshrink(real_view(matrix.detach()), floor)

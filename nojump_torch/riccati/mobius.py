@@ -13,8 +13,27 @@ def mobius(linear: Tensor, constant: Tensor, X: Tensor) -> tuple[Tensor, Tensor]
 
     X is (batch, n, n); the other two are (batch or 1, 2n, n).
     """
+    if X.shape[-1] == 2:
+        return _two_by_two(linear, constant, X)
     shape = (len(X), -1, -1)
     return _Mobius.apply(linear.expand(shape), constant.expand(shape), X)
+
+
+def packed(columns: Tensor) -> Tensor:
+    """`linear` or `constant`, laid out in memory as `mobius` reads it fastest."""
+    if columns.shape[-1] == 2:
+        return columns.movedim(0, -1).contiguous().movedim(-1, 0)
+    return columns.contiguous()
+
+
+def _two_by_two(linear: Tensor, constant: Tensor, X: Tensor) -> tuple[Tensor, Tensor]:
+    """Cramer's rule with the batch as the last axis: LAPACK's cost per matrix dwarfs the work."""
+    linear, constant, X = (part.movedim(0, -1) for part in (linear, constant, X))
+    both = torch.addcmul(constant, linear[:, :1], X[0]).addcmul_(linear[:, 1:], X[1])
+    (a, b), (c, d), left, right = both[2], both[3], both[:2, 0], both[:2, 1]
+    det = a * d - b * c
+    stepped = torch.stack([left * d - right * c, right * a - left * b], 1) / det
+    return stepped.movedim(-1, 0), det.abs().log()
 
 
 class _Mobius(torch.autograd.Function):

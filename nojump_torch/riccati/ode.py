@@ -13,11 +13,11 @@ from torch import Tensor
 from ..base.errors import InputError
 from ..base.progress import with_progress
 from .accuracy import amplification_bound, discrepancy, judged
-from .flow import Flow, Pace, Solution, collect
+from .flow import Flow, Pace, Solution, collect, jitter
 from .segment import METHODS, SegmentIntegrator
 
 # A time-dependent model is sampled at least this often over the run, many times per step.
-_MIN_STEPS = 64
+_MIN_STEPS = 32
 _MAX_SEGMENTS = 10**7
 
 
@@ -45,23 +45,27 @@ class OdeSolver:
 
     def __call__(self, flow: Flow[Any, Any]) -> Solution:
         segments = self._segments(flow)
-        solution = self._march(flow, segments)
         growth = sum(s.pace.growth * (s.end - s.start) for s in segments)
         turns = sum(s.pace.speed * (s.end - s.start) for s in segments)
-        bound = amplification_bound(solution, growth) * (1 + turns / 100)
+        floor = 10 * torch.finfo(flow.start.dtype).eps
+        tolerance = min(100 * max(self.rtol, self.atol, floor), 1e-2)
         adaptive = METHODS[self.method].adaptive
-        if adaptive and bound < 100:
-            return solution
+        tighter = max(1e-3, floor / self.rtol)
+        for attempt in (self, self._scaled(tighter)) if adaptive and tighter < 1 else (self,):
+            solution = attempt._march(flow, segments)
+            if adaptive and amplification_bound(solution, growth) * (1 + turns / 100) < 100:
+                return solution
+            # Short segments can force both runs onto the same steps, so the second is also
+            # shaken by as much as the tolerance lets a step err.
+            with torch.no_grad():
+                second = attempt._scaled(3)._march(flow.jittered(), segments, attempt.rtol / 10)
+            error = discrepancy(solution, second) * (1 if adaptive else 3)
+            if error.max() <= tolerance / 3:
+                break
+        return judged(solution, error, tolerance)
 
-        eps = torch.finfo(flow.start.dtype).eps
-        tightening = min(1, max(1e-3, 10 * eps / self.rtol))
-        tighter = replace(self, rtol=self.rtol * tightening, atol=self.atol * tightening)
-        better = tighter._march(flow.jittered(), segments)
-        # The difference measures the first run's error. The second's is smaller, though not
-        # surely by the whole factor.
-        gain = min(1, 10 * tightening) if adaptive else 1
-        tolerance = min(100 * max(self.rtol, self.atol, 10 * eps), 1e-2)
-        return judged(better, discrepancy(better, solution) * gain, tolerance)
+    def _scaled(self, factor: float) -> "OdeSolver":
+        return replace(self, rtol=self.rtol * factor, atol=self.atol * factor)
 
     def _segments(self, flow: Flow[Any, Any]) -> list[_Segment]:
         @cache
@@ -95,7 +99,9 @@ class OdeSolver:
         knots = sorted({0.0, *self.times, *inner})
         return [segment for start, end in pairwise(knots) for segment in split(start, end)]
 
-    def _march(self, flow: Flow[Any, Any], segments: list[_Segment]) -> Solution:
+    def _march(
+        self, flow: Flow[Any, Any], segments: list[_Segment], noise: float = 0.0
+    ) -> Solution:
         integrator = SegmentIntegrator(flow, self.method, self.rtol, self.atol, self.adjoint)
         longest = math.inf if flow.constant else self.times[-1] / _MIN_STEPS
         state = flow.start
@@ -103,7 +109,15 @@ class OdeSolver:
         wanted, outputs = set(self.times), {0.0: (log_p, *flow.record(state))}
         for start, end, pace in with_progress(segments, self.method, self.progress):
             state, change = integrator.advance(state, start, end, pace.speed, longest)
+            if noise:
+                state = jitter(state, 0, noise * pace.damping * (end - start))
             state, log_p = flow.restore(state), log_p + change
             if end in wanted:
-                outputs[end] = (log_p, *flow.record(state))
+                outputs[end] = _blank((log_p, *flow.record(state)), integrator.lost)
         return collect([outputs[t] for t in self.times])
+
+
+def _blank(output: tuple[Tensor, ...], lost: Tensor | None) -> tuple[Tensor, ...]:
+    if lost is None:
+        return output
+    return tuple(x.masked_fill(lost.view(-1, *[1] * (x.ndim - 1)), torch.nan) for x in output)

@@ -19,15 +19,18 @@ class Schedule(NamedTuple):
     moves: list[Move]
 
 
-def plan(times: list[float], *, reach: float, safe: float, longest: float) -> Schedule:
+def plan(
+    times: list[float], *, spacing: float, reach: float, safe: float, longest: float
+) -> Schedule:
     """Write each interval as doubled units and a remainder.
 
     Args:
+        spacing: A length of which most intervals are multiples, or 0.
         reach: The longest unit whose exponential is a short Taylor series.
         safe: The time after which a state is restored to its constraints.
         longest: The longest step to take.
     """
-    unit = _unit(times, min(reach, longest))
+    unit = _unit(times, spacing, min(reach, longest))
     top = max(0, math.floor(math.log2(min(longest, times[-1] or unit) / unit * (1 + 1e-9))))
     moves = []
     origin, units_since, drift = 0.0, 0, 0.0
@@ -47,11 +50,16 @@ def plan(times: list[float], *, reach: float, safe: float, longest: float) -> Sc
     return Schedule(unit, moves)
 
 
-def _unit(times: list[float], limit: float) -> float:
-    """The longest unit up to `limit`; on a uniform grid, one that doubles into the spacing."""
+def uniform_spacing(times: list[float]) -> float:
+    """The spacing of a grid that is uniform up to rounding; 0 for any other."""
     spacing = (times[-1] - times[0]) / max(len(times) - 1, 1)
     uniform = all(abs(t - times[0] - k * spacing) <= _rounding(t) for k, t in enumerate(times))
-    whole = (spacing if uniform and spacing else times[-1]) or min(limit, 1.0)
+    return spacing if uniform else 0.0
+
+
+def _unit(times: list[float], spacing: float, limit: float) -> float:
+    """The longest unit up to `limit` that doubles into the spacing, or else into the last time."""
+    whole = spacing or times[-1] or min(limit, 1.0)
     return whole / 2 ** math.ceil(math.log2(whole / limit)) if whole > limit else whole
 
 
