@@ -58,6 +58,8 @@ class Coefficient(PrecisionModule):
     def __init__(self, source: Source, name: str, check: Check) -> None:
         super().__init__()
         self.name, self.check = name, check
+        if hasattr(source, "full"):  # a QuTiP object is callable, yet a constant
+            source = source.full()
         self.time_dependent = callable(source) and _takes_time(source)
         if callable(source) or isinstance(source, nn.Parameter):
             self.source = source

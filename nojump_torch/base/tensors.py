@@ -6,6 +6,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import torch
 from torch import Tensor
+from torch.autograd.forward_ad import unpack_dual
 
 from .errors import InputError
 
@@ -15,8 +16,17 @@ Numbers: TypeAlias = complex | Sequence[Any] | np.ndarray | Tensor
 def as_tensor(value: Any, name: str) -> Tensor:
     """A floating tensor stays itself; anything else becomes a new double-precision tensor."""
     if isinstance(value, Tensor):
+        if unpack_dual(value).tangent is not None:
+            raise InputError(
+                f"{name} is a dual tensor, but only reverse-mode gradients are supported."
+            )
         dense = value if value.layout == torch.strided else value.to_dense()
         return dense if dense.is_floating_point() or dense.is_complex() else dense.double()
+    if callable(value):
+        raise InputError(
+            f"{name} must be numbers, but it is a function. Let a model's h, pairing, rate or "
+            "efficiency depend on time instead, as in h=lambda t: chain(L, f(t))."
+        )
     try:
         if _holds_tensors(value):  # NumPy would cut the gradients
             return torch.stack([cast(as_tensor(item, name), torch.float64) for item in value])

@@ -4,7 +4,6 @@ After c_j → i c_j on the odd sites, such a chain's −ih is real. With jumps o
 equation is, and each matrix product costs a quarter.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import torch
@@ -33,19 +32,13 @@ def in_real_gauge(problem: RiccatiProblem, h: Tensor) -> RiccatiProblem | None:
     if (h * phases).real.any() or start.imag.any():
         return None
 
-    def gauged(equation: Callable[[float], Equation]) -> Callable[[float], Equation]:
-        def real(t: float) -> Equation:
-            A, Q, R, b = equation(t)
-            return Equation(
-                (A * phases).real.contiguous(), Q.real.contiguous(), R.real.contiguous(), b
-            )
+    def gauged(equation: Equation) -> Equation:
+        A, Q, R, b = equation
+        return Equation((A * phases).real.contiguous(), Q.real.contiguous(), R.real.contiguous(), b)
 
-        return real
-
-    structures = tuple(
-        replace(s, within=gauged(s.within), across=s.across and gauged(s.across))
-        for s in problem.structures
-    )
     return replace(
-        problem, equation=gauged(problem.equation), start=start.real, structures=structures
+        problem,
+        equation=lambda t: gauged(problem.equation(t)),
+        start=start.real,
+        structures=tuple(structure.mapped(gauged) for structure in problem.structures),
     )

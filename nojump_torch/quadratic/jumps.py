@@ -74,13 +74,16 @@ class Jump(PrecisionModule):
 
     def _site_list(self, size: int) -> list[int]:
         if isinstance(self._sites, slice):
-            return list(range(size)[self._sites])
-        if outside := [site for site in self._sites if not 0 <= site < size]:
+            sites, stop = list(range(size)[self._sites]), self._sites.stop or 0
+            outside = [stop - 1] if stop > size else []  # Python would cut the slice short
+        else:
+            sites, outside = self._sites, [site for site in self._sites if not 0 <= site < size]
+        if outside:
             raise InputError(
                 f"sites of {self._title} include {outside[0]}, which is out of range. "
                 f"The model's {size} sites count from 0 to {size - 1}."
             )
-        return self._sites
+        return sites
 
     def _labels(self, size: int) -> list[str]:
         places: Sequence[int | str]

@@ -4,7 +4,7 @@ import copy
 from abc import abstractmethod
 from collections.abc import Callable, Iterable
 from functools import partial
-from typing import Any, ClassVar, NamedTuple, Self, cast
+from typing import Any, ClassVar, Self, cast
 
 import torch
 from torch import Tensor, nn
@@ -14,27 +14,18 @@ from ..base.errors import InputError
 from ..base.memory import require_memory
 from ..base.tensors import broadcast_batch, require_square, require_symmetry
 from ..model import Evolution, distinct_labels
-from ..riccati.equation import Equation, Frame
 from ..riccati.flow import Integrator, Solution
 from ..riccati.problem import RiccatiProblem
 from ..riccati.readout import Readout
-from ..riccati.structure import Structure
+from .conserved import Conserved
 from .effective import EffectiveHamiltonian
 from .jumps import Jump
 from .preparation import GaussianPreparation
 from .states import GaussianState
-from .terms import Channels, Kind, Terms, join_channels
+from .terms import Channels, Terms, join_channels
 
 # The exact solver's peak, in complex n×n matrices per batch member.
 WORKING_MATRICES = 48
-
-
-class Conserved(NamedTuple):
-    """frame.enter(X) keeps its rank, or its purity, if no jump of these kinds is missed."""
-
-    frame: Frame
-    pure: bool
-    kinds: tuple[Kind, ...]
 
 
 class QuadraticModel(GaussianPreparation):
@@ -221,25 +212,10 @@ class QuadraticModel(GaussianPreparation):
             keep_states=keep_states,
             centre=self._centre,
             radius=self._radius,
-            structures=tuple(self._structure(terms, *rule) for rule in conserved),
+            structures=tuple(
+                rule.structure(self._jumps, terms, self._equation) for rule in conserved
+            ),
         )
-
-    def _structure(
-        self, terms: Callable[[float], Terms], frame: Frame, pure: bool, kinds: tuple[Kind, ...]
-    ) -> Structure:
-        holds, breakable = torch.ones((), dtype=torch.bool, device=self.device), False
-        for jump, group in zip(self._jumps, terms(0.0).groups, strict=True):
-            if group.kind in kinds:
-                holds = holds & jump._never_missed(group)
-                breakable |= group.missed.requires_grad
-
-        def within(t: float) -> Equation:
-            return self._equation(terms(t).without_leaks(kinds))
-
-        def across(t: float) -> Equation:
-            return self._equation(terms(t).only_leaks(kinds))
-
-        return Structure(frame, pure, holds, within, across if breakable else None)
 
     def _evolve(
         self, state: GaussianState, times: list[float], integrate: Integrator, save_states: bool

@@ -12,10 +12,11 @@ from ..riccati.equation import Equation, Frame
 from ..riccati.flow import Integrator, Solution
 from ..riccati.linalg import diagonal, identity, trace
 from ..riccati.problem import RiccatiProblem
+from .conserved import Conserved
 from .effective import EffectiveHamiltonian
 from .gauge import gauge_phases, in_real_gauge
 from .jumps import Jump, MixedJump
-from .model import Conserved, QuadraticModel
+from .model import QuadraticModel
 from .states import GaussianState
 from .terms import Channels, Terms
 

@@ -12,9 +12,10 @@ from ..model import Evolution
 from ..riccati.equation import Equation, Frame
 from ..riccati.flow import Integrator
 from ..riccati.linalg import trace
+from .conserved import Conserved
 from .effective import EffectiveHamiltonian
 from .jumps import Jump, MixedJump
-from .model import Conserved, QuadraticModel
+from .model import QuadraticModel
 from .nambu import bogoliubov_matrix, correlations, covariance, omega, to_quadratures
 from .number_conserving import BosonNumberConserving, FermionNumberConserving
 from .states import GaussianState

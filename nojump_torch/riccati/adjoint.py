@@ -14,6 +14,7 @@ from torch.overrides import TorchFunctionMode
 
 from ..base.derivatives import refuse_second_derivative
 from ..base.errors import InputError
+from ..base.tensors import rounding_tolerance
 
 Velocity = Callable[[Tensor, Tensor], Tensor]
 
@@ -54,11 +55,9 @@ class Adjoint:
 
     def inspect(self, velocity: Velocity, s: Tensor, y: Tensor) -> None:
         """Learn which trainable tensors the velocity reads at s, and that none is hidden."""
-        y = y.detach()
         with torch.no_grad():
             self._watched(velocity, {})(s, y)
-        frozen = {key: _real_copy(tensor.detach()) for key, tensor in self._known.items()}
-        if self._watched(velocity, frozen)(s, y).requires_grad:
+        if self._frozen(velocity, self._known)(s, y.detach()).requires_grad:
             raise InputError(
                 "A function of time reads a trainable tensor where the adjoint method cannot see "
                 "it, such as in a custom autograd.Function or TorchScript. Pass adjoint=False."
@@ -80,7 +79,11 @@ class Adjoint:
                 break
         if end.requires_grad:
             _normalise_gradient(end, [start, *sources.values()])
+            _require_unchanged(self._frozen(velocity, self._known), span.mean(), end)
         return refuse_second_derivative(end, "through the adjoint method. Pass adjoint=False.")
+
+    def _frozen(self, velocity: Velocity, tensors: dict[int, Tensor]) -> Velocity:
+        return self._watched(velocity, {key: _real_copy(x.detach()) for key, x in tensors.items()})
 
     def _watched(self, velocity: Velocity, stand_ins: dict[int, Tensor]) -> Velocity:
         def watched(s: Tensor, y: Tensor) -> Tensor:
@@ -94,6 +97,25 @@ class Adjoint:
 def _real_copy(tensor: Tensor) -> Tensor:
     # Not view_as_real: its backward pass fails on torchdiffeq's slices at odd offsets.
     return torch.stack([tensor.real, tensor.imag], -1) if tensor.is_complex() else tensor.clone()
+
+
+def _require_unchanged(frozen: Velocity, s: Tensor, output: Tensor) -> None:
+    """The backward pass calls the velocity again, when a loop variable may have moved on."""
+    y = output.detach()
+    before = frozen(s, y).detach().nan_to_num()
+
+    def check(gradient: Tensor) -> None:
+        with torch.enable_grad():
+            now = frozen(s, y)
+        gap = (now.detach().nan_to_num() - before).abs().max()
+        if now.requires_grad or gap > rounding_tolerance(y) * before.abs().max():
+            raise InputError(
+                "A function of time has changed between solve and backward, and the adjoint method "
+                "calls it in both. Bind a loop variable k with functools.partial or "
+                "`lambda t, k=k: ...`, or pass adjoint=False."
+            )
+
+    output.register_hook(check)
 
 
 def _normalise_gradient(output: Tensor, inputs: list[Tensor]) -> None:

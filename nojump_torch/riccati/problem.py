@@ -1,7 +1,6 @@
 """A batch of Riccati problems, each member sent down the path that keeps its structure."""
 
 import math
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -9,10 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..base.derivatives import refuse_second_derivative
-from ..base.errors import AccuracyWarning
 from .dense import DenseFlow
 from .equation import Equation, Frame
+from .escapes import add_derivative, detached, watch_amplification, with_derivatives_of
 from .factored import LowRankFlow, OrbitalFlow
 from .flow import Integrator, Solution
 from .readout import Readout
@@ -121,17 +119,17 @@ class _Group:
 
         # A factor cannot follow a derivative that changes the rank, and in the dense form such
         # derivatives grow until their rounding swamps the others. So each has a run of its own.
-        fields = self._dense_fields(structure.across or _detached(problem.equation))
-        pinned = PinnedFlow(**fields, structure=structure, rank=rank)
-        pinned = replace(pinned, readout=pinned.readout.detach())
-        across = integrate(pinned)
-        _watch_amplification(pinned.start, across)
-        return Solution(
-            _add_derivative(within.log_p, across.log_p),
-            _add_derivative(within.observed, across.observed),
-            None if within.states is None else _add_derivative(within.states, across.states),
-            torch.maximum(within.doubt, across.doubt),
-        )
+        runs = dict(structure.one_sided) or {0: structure.across}
+        if problem.start.requires_grad:
+            runs.setdefault(0, None)
+        for side, equation in runs.items():
+            fields = self._dense_fields(equation or detached(problem.equation))
+            fields["readout"] = fields["readout"].detach()
+            fields["start"] = fields["start"].detach() if side else fields["start"]
+            across = integrate(PinnedFlow(**fields, structure=structure, rank=rank, side=side))
+            watch_amplification(fields["start"], across)
+            within = with_derivatives_of(within, across)
+        return within
 
     def _dense_fields(self, equation: Callable[[float], Equation]) -> dict[str, Any]:
         frame = Frame(self.problem.centre)
@@ -169,39 +167,8 @@ class _Group:
         return flat.expand(len(self.members), -1, -1)
 
 
-def _detached(equation: Callable[[float], Equation]) -> Callable[[float], Equation]:
-    return lambda t: Equation(*(part.detach() for part in equation(t)))
-
-
-def _add_derivative(value: Tensor, other: Any) -> Tensor:
-    return refuse_second_derivative(
-        value + (other - other.detach()),
-        "for a pure or low-rank state at long times, in a parameter that can raise its rank. "
-        "Take finite differences of the gradient, or detach the efficiencies and the state.",
-    )
-
-
-def _watch_amplification(start: Tensor, solution: Solution) -> None:
-    """Warn in the backward pass if the gradient in the state has outgrown its own precision."""
-    incoming = [0.0]
-
-    def note(gradient: Tensor | None) -> None:
-        if gradient is not None:
-            incoming[0] = max(incoming[0], gradient.abs().max().item())
-
-    def judge(gradient: Tensor) -> None:
-        amplification = gradient.abs().max().item() / (incoming[0] or math.inf)
-        incoming[0] = 0.0
-        if not amplification * torch.finfo(gradient.dtype).eps ** 0.6 < 1:
-            message = (
-                f"Changing the rank of the initial state changes the result {amplification:.0e} "
-                "times as much, and the rounding of that derivative may swamp the others that "
-                "pass through the state. Detach the state, or differentiate at earlier times."
-            )
-            warnings.warn(AccuracyWarning(message), stacklevel=1)
-
-    if start.requires_grad:
-        start.register_hook(judge)
-        for output in solution[:3]:
-            if output is not None and output.requires_grad:
-                output.register_hook(note)
+_detached, _add_derivative, _watch_amplification = (
+    detached,
+    add_derivative,
+    watch_amplification,
+)  # TEMPORARY

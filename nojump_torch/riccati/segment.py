@@ -31,7 +31,7 @@ METHODS = {
     "euler": Method(1, False),
 }
 _MAX_STEPS = 10**6
-_DIVERGED = 1e4
+_DIVERGED, _OVERFLOWED = 1e4, 1e30
 
 
 class _Trainable(Exception):
@@ -83,7 +83,7 @@ class SegmentIntegrator:
 
     def _give_up_diverged(self, state: Tensor, start: float, end: float) -> Tensor:
         """Set aside the members that stopped the integration, so that the others can go on."""
-        size = largest_entry(self._latest).nan_to_num(math.inf)
+        size = largest_entry(self._latest).nan_to_num(_OVERFLOWED).clamp_max(_OVERFLOWED)
         diverged = size > max(_DIVERGED, math.sqrt(size.max().item()))
         if self.lost is not None:
             diverged = diverged & ~self.lost

@@ -1,7 +1,7 @@
 """Sets of states that an equation cannot leave, and how to recognise their members."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
@@ -18,6 +18,8 @@ class Structure:
 
     `within` and `across` equal the problem's equation in value, and split its derivatives into
     those that keep the structure and those that break it. `across` is None if none can.
+    `one_sided` may split `across` further, for a projector: under −1 are the derivatives that
+    only lower its ones, under +1 those that only raise its zeros.
     """
 
     frame: Frame
@@ -25,6 +27,20 @@ class Structure:
     holds: Tensor
     within: Callable[[float], Equation]
     across: Callable[[float], Equation] | None
+    one_sided: Mapping[int, Callable[[float], Equation]] = field(default_factory=dict)
+
+    def mapped(self, change: Callable[[Equation], Equation]) -> "Structure":
+        """This structure, for a changed form of the equation."""
+
+        def changed(equation: Callable[[float], Equation]) -> Callable[[float], Equation]:
+            return lambda t: change(equation(t))
+
+        return replace(
+            self,
+            within=changed(self.within),
+            across=self.across and changed(self.across),
+            one_sided={side: changed(equation) for side, equation in self.one_sided.items()},
+        )
 
     def factorise(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """A detached factor of each Y, with its nonzero columns last, and their number.
@@ -50,6 +66,8 @@ class PinnedFlow(DenseFlow):
 
     structure: Structure
     rank: int
+    side: int = 0
+    """The key in `structure.one_sided` of the derivatives that this run follows, if any."""
 
     max_steps = 2**14
 
@@ -60,4 +78,8 @@ class PinnedFlow(DenseFlow):
         kept = slice(Y.shape[-1] - self.rank, None)
         Z = vectors[..., kept]
         Y = (Z if self.structure.pure else Z * values[:, None, kept]) @ Z.mH
+        if self.side:
+            # Rounding would seed the other side, where derivatives may grow far faster.
+            other = vectors[..., : kept.start] if self.side < 0 else Z
+            state = state - other @ (other.mH @ state @ other) @ other.mH
         return with_value(state, self.frame.enter(frame.leave(Y)))
