@@ -77,7 +77,7 @@ def evolve_after_click(
     noise, tolerance = 16 * eps, _TOLERANCE[model.dtype]
     if isinstance(integrate, OdeSolver):
         noise = max(noise, integrate.rtol, integrate.atol)
-        tolerance = min(100 * noise, 1e-2)
+        tolerance = min(100 * max(noise, tolerance), 1e-2)
     error = noise / ratio.detach()
     doubt = torch.maximum(solution.doubt, error.where(error > tolerance, 0))
 

@@ -15,7 +15,8 @@ from ..quadratic.states import GaussianState
 from ..quadratic.terms import join_channels
 from ..riccati.dense import DenseFlow
 from ..riccati.equation import Equation, Frame
-from ..riccati.problem import _detached
+from ..riccati.escapes import detached
+from ..riccati.linalg import add_identity
 from ..riccati.stepper import Stepper, of_members
 from ..riccati.structure import Structure
 from .border import border, silence_ratio, widen, widen_equation
@@ -55,12 +56,13 @@ class _FermionMonitor(_GaussianMonitor):
 class _PinnedMonitor(_FermionMonitor):
     """Holds the states on a structure, and tracks the most that each one's rank can be.
 
-    Derivatives are held on it too, unless they `escape`.
+    With `side` None, derivatives are held on it too. Otherwise they may leave it: anywhere
+    for 0, or as that key of `structure.one_sided` says.
     """
 
     structure: Structure
     ranks: Tensor
-    escape: bool
+    side: int | None
 
     def begin(self, members: Tensor) -> Carry:
         return (*super().begin(members), self.ranks[members % len(self.ranks)])
@@ -78,7 +80,13 @@ class _PinnedMonitor(_FermionMonitor):
         Y = state if own else frame.enter(self.flow.frame.leave(state))
         Y = purify(Y) if self.structure.pure else truncate(Y, tracked[0])
         pinned = Y if own else self.flow.frame.enter(frame.leave(Y))
-        return with_value(state, pinned) if self.escape else pinned
+        if self.side is None:
+            return pinned
+        if self.side:
+            # Rounding would seed the other side, where derivatives may grow far faster.
+            other = add_identity(-Y.detach()) if self.side < 0 else Y.detach()
+            state = state - other @ state @ other
+        return with_value(state, pinned)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -151,7 +159,8 @@ class GaussianWatch(Watch):
             if fits.any():
                 ranks = structure.factorise(self._start)[1]
                 if structure.pure:
-                    fits = fits & (ranks >= 0)
+                    empty = ~structure.frame.enter(self._start).flatten(1).any(-1)
+                    fits, ranks = fits & ((ranks >= 0) | empty), ranks.clamp_min(0)
                 else:  # clicks can lower a full rank
                     ranks = ranks.where(ranks >= 0, self._start.shape[-1])
                 routes.append(self._pinned_route(structure, ranks, fits))
@@ -163,18 +172,23 @@ class GaussianWatch(Watch):
     def _pinned_route(self, structure: Structure, ranks: Tensor, fits: Tensor) -> Route:
         frame = Frame() if self._antisymmetric else structure.frame
 
-        def pinned(equation: Callable[[float], Equation], escape: bool) -> Monitor:
-            fields = vars(self._monitor(equation, frame)) | {"max_steps": CAREFUL_STEPS}
-            kick = Kicks(*fields["detectors"])
+        def pinned(equation: Callable[[float], Equation], side: int | None) -> Monitor:
+            plain = self._monitor(equation, frame)
+            flow, seen, kick = plain.flow, plain.seen, Kicks(*plain.detectors)
+            if side != 0:
+                flow = replace(flow, start=flow.start.detach())
+            if side is not None:
+                seen, kick = seen.detach(), Kicks(*(part.detach() for part in kick))
             # A click adds w w† to Y or takes it away. With pairing, Y keeps the rank L.
-            fields["detectors"] = (*kick, kick.form[..., 0, 0].real.long())
-            return _PinnedMonitor(**fields, structure=structure, ranks=ranks, escape=escape)
+            detectors = (*kick, kick.form[..., 0, 0].real.long())
+            changes = {"flow": flow, "seen": seen, "detectors": detectors}
+            fields: dict[str, Any] = vars(plain) | changes | {"max_steps": CAREFUL_STEPS}
+            return _PinnedMonitor(**fields, structure=structure, ranks=ranks, side=side)
 
-        within = pinned(structure.within, escape=False)
-        within = replace(within, flow=replace(within.flow, start=within.flow.start.detach()))
-        across = None
-        if structure.across or self._start.requires_grad:
-            across = pinned(structure.across or _detached(self._problem.equation), escape=True)
-            detectors = tuple(part.detach() for part in across.detectors)
-            across = replace(across, seen=across.seen.detach(), detectors=detectors)
+        # Derivatives that leave the structure grow until their rounding swamps the others.
+        runs = dict(structure.one_sided) or ({0: structure.across} if structure.across else {})
+        if self._start.requires_grad:
+            runs.setdefault(0, detached(self._problem.equation))
+        within = pinned(structure.within, None)
+        across = tuple(pinned(equation, side) for side, equation in runs.items())
         return Route(within, fits, across, second_derivatives=structure.pure)

@@ -12,15 +12,17 @@ from ..base.derivatives import refuse_second_derivative
 from ..base.errors import AccuracyWarning, InputError
 from ..base.memory import require_memory
 from ..model import Model
+from ..riccati.escapes import add_derivative, watch_amplification
 from ..riccati.exact import _TOLERANCE
 from ..riccati.flow import Solution
-from ..riccati.problem import _add_derivative, _watch_amplification
 from .monitor import Monitor, Route, Watch
 from .records import ClickRecords
 from .walk import Waits, Walk
 from .watch import ONE_BOSON_CLICK, watch
 
 _RECORDS_SHOWN = 8
+# The first check overstates rounding by this factor, so that chance cannot hide an error.
+_MARGIN = {torch.float64: 8.0, torch.float32: 1.0}
 
 
 def log_likelihood(model: Model, state: Any, records: ClickRecords) -> Tensor:
@@ -47,7 +49,7 @@ def log_likelihood(model: Model, state: Any, records: ClickRecords) -> Tensor:
     if not len(records):
         return watched.monitor.seen.new_zeros(shape)
     rows = _Rows(Waits(records), *np.divmod(np.arange(math.prod(shape)), len(records)))
-    log_p, error = rows.checked(watched.monitor)
+    log_p, error = rows.checked(watched.monitor, _MARGIN[model.dtype])
     tolerance = _TOLERANCE[model.dtype]
     if not ((error <= tolerance / 10) & log_p.isfinite()).all():
         log_p, error = _rescore(watched, rows, log_p, error, tolerance / 10)
@@ -88,11 +90,11 @@ class _Rows(NamedTuple):
         mask = chosen.numpy(force=True)
         return _Rows(self.waits, self.members[mask], self.records[mask])
 
-    def checked(self, monitor: Monitor) -> tuple[Tensor, Tensor]:
+    def checked(self, monitor: Monitor, margin: float = 1.0) -> tuple[Tensor, Tensor]:
         """The log densities, and an estimate of their errors."""
         log_p, faintest = Walk(monitor, self.waits).score(self.members, self.records)
         with torch.no_grad():
-            twin = Walk(monitor, self.waits, shaken=True).score(self.members, self.records)
+            twin = Walk(monitor, self.waits, shake=margin).score(self.members, self.records)
             error = (log_p - twin.log_p).abs() / (log_p.abs() / 100).clamp_min(1)
             error = error.nan_to_num(math.inf, math.inf)
             surely_zero = (faintest == 0) & (twin.faintest == 0)
@@ -103,10 +105,10 @@ class _Rows(NamedTuple):
 
     def differentiable(self, route: Route) -> Tensor:
         log_p = Walk(route.monitor, self.waits).score(self.members, self.records).log_p
-        if route.across is not None:
-            across = Walk(route.across, self.waits).score(self.members, self.records).log_p
-            _watch_amplification(route.across.flow.start, Solution(across, across, None, across))
-            log_p = _add_derivative(log_p, across)
+        for monitor in route.across:
+            across = Walk(monitor, self.waits).score(self.members, self.records).log_p
+            watch_amplification(monitor.flow.start, Solution(across, across, None, across))
+            log_p = add_derivative(log_p, across)
         if route.second_derivatives:
             return log_p
         return refuse_second_derivative(
@@ -129,14 +131,17 @@ def _rescore(
             better = new_error <= error[due]
             index = due.nonzero()[better, 0]
             log_p[index], error[index], taken[index] = new_log_p[better], new_error[better], number
-    if first.requires_grad:
-        finite = log_p.isfinite()
-        # Even if no record is possible, backward() must work.
-        log_p = log_p + watched.monitor.seen[:, :0].sum()
-        log_p.requires_grad_()
-        for number, route in enumerate(routes):
-            if (due := finite & (taken == number)).any():
-                log_p = log_p.masked_scatter(due, rows.where(due).differentiable(route))
+    if not first.requires_grad:
+        return log_p, error
+    pending = log_p.isfinite()
+    if first.isfinite().all():
+        log_p, pending = first.where(taken == 0, log_p), pending & (taken > 0)
+    else:  # even if no record is possible, backward() must work
+        flow = watched.monitor.flow
+        log_p = log_p + 0 * sum(part.real.sum() for part in (flow.start, *flow.coefficients(0.0)))
+    for number, route in enumerate(routes):
+        if (due := pending & (taken == number)).any():
+            log_p = log_p.masked_scatter(due, rows.where(due).differentiable(route))
     return log_p, error
 
 

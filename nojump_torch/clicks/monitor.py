@@ -70,13 +70,13 @@ class Route(NamedTuple):
 
     Attributes:
         fits: Whether each member may take it.
-        across: Supplies the derivatives that lead out of a structure which `monitor` keeps.
+        across: These supply the derivatives that lead out of a structure which `monitor` keeps.
         second_derivatives: Whether `monitor` gets them right.
     """
 
     monitor: Monitor
     fits: Tensor
-    across: Monitor | None = None
+    across: tuple[Monitor, ...] = ()
     second_derivatives: bool = True
 
 

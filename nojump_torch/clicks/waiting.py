@@ -28,6 +28,7 @@ from ..riccati.structure import Structure
 from .border import evolve_after_click
 from .kicks import Kicks, kicks
 from .pinning import purify, truncate
+from .watch import simplest
 
 
 def waiting_times(
@@ -69,10 +70,12 @@ def waiting_times(
     }
     name, integrate = choose_solver(model, grid.tolist(), **options)
     channel = _channel_index(model.channels, after)
+    clicked: Tensor | GaussianState
     if isinstance(model, LindbladModel):
         clicked = _few_levels_after(model, state, channel)
     else:
         assert isinstance(model, QuadraticModel)
+        model = simplest(model, state)
         kick = _checked_kick(model, state, channel)
         if model.statistics == "boson":
             checked_observables(model, observables)

@@ -47,24 +47,25 @@ class Waits:
 class Walk:
     """Scores rows, each of which pairs a batch member with a record.
 
-    A `shaken` walk disturbs its inputs and every state in their last bits, so that its
+    With a `shake` of 1, it disturbs its inputs and every state in their last bits, so that its
     difference from a plain one estimates the rounding error of both.
     """
 
     monitor: Monitor
     waits: Waits
-    shaken: bool = False
+    shake: float = 0.0
 
     def __post_init__(self) -> None:
         flow = self.monitor.flow
-        if self.shaken:
+        if self.shake:
             self.monitor = replace(self.monitor, flow=replace(flow.jittered(), start=flow.start))
         self._stepper = self.monitor.stepper(float(self.waits.lengths.max()))
         self._capacity = max(_BLOCK_BYTES // self._stepper.row_bytes, _BLOCK_COLUMNS)
         # Shrinking all entries, and the diagonal least, lends weight to every other sector.
         one = identity(flow.start.real)
         ripple = (2.4 * one.sum(0).cumsum(0)).cos()
-        self._shake = 1 - torch.finfo(one.dtype).eps * (6 + ripple + ripple[:, None] - 3 * one)
+        pattern = 6 + ripple + ripple[:, None] - 3 * one
+        self._factors = 1 - self.shake * torch.finfo(one.dtype).eps * pattern
 
     def score(self, members: np.ndarray, records: np.ndarray) -> Score:
         # With the longest records first, the rows that still click are always the leading ones.
@@ -85,12 +86,12 @@ class Walk:
 
     def _disturb(self, carry: Carry, lengths: np.ndarray) -> Carry:
         """Stands in for the rounding of waits. One of length 0 has none."""
-        if not self.shaken:
+        if not self.shake:
             return carry
-        shake = self._shake
+        factors = self._factors
         if not lengths.all():
-            shake = shake.where(self._tensor(lengths[:, None, None] > 0), 1)
-        return (carry[0] * shake, *carry[1:])
+            factors = factors.where(self._tensor(lengths[:, None, None] > 0), 1)
+        return (carry[0] * factors, *carry[1:])
 
     def _chunk(self, members: np.ndarray, records: np.ndarray, recompute: bool) -> Score:
         clicks, owners = self.waits.clicks[records], self._tensor(members)

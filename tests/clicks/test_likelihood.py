@@ -156,7 +156,9 @@ def sector_log_densities(case, records):
         ("FermionMajorana", {"loss_rate": double([4.0, 5.0])}),
     ],
 )
-@pytest.mark.parametrize("names", [("h", "loss_rate", "gain_rate"), ("h", "gain_efficiency")])
+@pytest.mark.parametrize(
+    "names", [("h", "loss_rate", "gain_rate"), ("h", "gain_efficiency", "loss_efficiency")]
+)
 def test_unlikely_records_of_pure_and_low_rank_states(kind, changes, names):
     case, records = long_silence(kind, **changes)
     if kind == "FermionMajorana":  # pairing keeps the parity alone
@@ -165,6 +167,26 @@ def test_unlikely_records_of_pure_and_low_rank_states(kind, changes, names):
     values = score(case, records), sector_log_densities(case, records)
     assert_close(*values, 1e-9)
     assert_close(*(gradient(value, scale) for value in values), 1e-7, rtol=1e-7)
+
+
+def test_perfect_detectors_on_the_vacuum():
+    model = nj.FermionNumberConserving(nj.chain(2), [nj.Gain(1.3, sites=[1])])
+    ends = torch.linspace(20, 30, 200, dtype=torch.float64)
+    silences = nj.ClickRecords([[]] * 200, [[]] * 200, ends)
+    assert_close(nj.log_likelihood(model, model.vacuum(), silences), -1.3 * ends, 1e-9)
+    # The full chain is dark, and has no room for a third particle.
+    filling = nj.ClickRecords([[1, 2], [1, 2], [1, 2, 3]], [[0, 0], [0, 0], [0, 0, 0]], [2, 99, 3])
+    at_once, much_later, overfull = nj.log_likelihood(model, model.vacuum(), filling)
+    assert_close(much_later, at_once, 1e-10)
+    assert overfull == -math.inf
+
+
+def test_a_gradient_through_a_pure_state_warns_when_it_is_swamped():
+    case, records = long_silence("FermionNumberConserving")
+    case, scale = scaled(case, "C")
+    values = score(case, records)
+    with pytest.warns(nj.AccuracyWarning, match="rank of the initial state"):
+        gradient(values, scale)
 
 
 def test_the_paper_chain_with_perfect_detectors():
