@@ -21,8 +21,8 @@ def per_channel(value: Tensor, count: int, name: str) -> Tensor:
     """`value`, expanded to the shape (..., count)."""
     if value.ndim and value.shape[-1] not in (1, count):
         raise InputError(
-            f"{name} has shape {tuple(value.shape)}, but its last axis is the channel axis, "
-            f"of size {count}. Give a value for each channel, or one for all; a batch of "
-            "B single values has shape (B, 1)."
+            f"{name} has shape {tuple(value.shape)}, but its last axis is the channel axis, for "
+            f"{count} channel{'s' * (count != 1)}. Give a value for each, or one for all; a batch "
+            "of B single values has shape (B, 1)."
         )
     return value.expand(*value.shape[:-1], count)

@@ -18,7 +18,7 @@ def as_tensor(value: Any, name: str) -> Tensor:
     if isinstance(value, Tensor):
         if unpack_dual(value).tangent is not None:
             raise InputError(
-                f"{name} is a dual tensor, but only reverse-mode gradients are supported."
+                f"{name} is a dual tensor, but forward mode is not supported. Use backward()."
             )
         dense = value if value.layout == torch.strided else value.to_dense()
         return dense if dense.is_floating_point() or dense.is_complex() else dense.double()

@@ -1,0 +1,84 @@
+"""Measuring time and memory."""
+
+import math
+import multiprocessing
+import time
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import torch
+
+import nojump_torch as nj
+
+from .workloads import Curves, Workload
+
+
+def best_time(call: Callable[[], Any], budget: float = 2.0) -> tuple[float, Any]:
+    """The shortest of as many calls as fit the budget (at least one), and what they return."""
+    best, deadline = math.inf, time.perf_counter() + budget
+    while best == math.inf or time.perf_counter() < deadline:
+        start = time.perf_counter()
+        value = call()
+        if torch.cuda.is_available():
+            torch.cuda.synchronize()
+        best = min(best, time.perf_counter() - start)
+    return best, value
+
+
+def ours(work: Workload, device: str = "cpu", dtype=None, **options) -> Callable[[], Curves]:
+    """A whole `solve`, with its checks, WTDs and occupations."""
+    model = work.model(dtype=dtype).to(device)
+    state, times = model.product_state(work.filling()), work.times
+
+    def run() -> Curves:
+        result = nj.solve(model, state, times, progress=False, **options)
+        return Curves(*(x.cpu().numpy() for x in (result.log_p_no, result.wtd, result.occupations)))
+
+    return run
+
+
+def ours_with_gradient(work: Workload, device: str = "cpu") -> Callable[[], Any]:
+    rates = [torch.tensor(rate, device=device, requires_grad=True) for rate in work.rates()]
+    model = work.model(*rates)
+    state = model.product_state(work.filling())
+
+    def run():
+        result = nj.solve(model, state, work.times, progress=False)
+        return torch.autograd.grad(result.log_p_no.sum() + result.wtd.sum(), rates)
+
+    return run
+
+
+def product_time(work: Workload, device: str) -> float:
+    """One batched product of the matrices that the model evolves: complex L×L, or real 2L×2L."""
+    n, dtype = (2 * work.sites, torch.float64) if work.paired else (work.sites, torch.complex128)
+    a, b, out = torch.randn(3, work.batch, n, n, dtype=dtype, device=device)
+    return best_time(lambda: torch.bmm(a, b, out=out), 0.3)[0]
+
+
+def peak_memory(prepare: Callable[..., Callable[[], Any]], work: Workload, device: str) -> float:
+    """The most bytes that one call adds, in a fresh process."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_peak_memory, prepare, work, device).result()
+
+
+def _peak_memory(prepare: Callable[..., Callable[[], Any]], work: Workload, device: str) -> float:
+    import torch._dynamo  # torch loads it on the first checkpoint; that is not the solver's memory
+
+    prepare(Workload(2, 4), device)()
+    call = prepare(work, device)
+    if device != "cpu":
+        torch.cuda.reset_peak_memory_stats()
+        call()
+        return torch.cuda.max_memory_allocated()
+    Path("/proc/self/clear_refs").write_text("5")  # Linux: resets the peak
+    before = _resident_peak()
+    call()
+    return _resident_peak() - before
+
+
+def _resident_peak() -> int:
+    lines = Path("/proc/self/status").read_text().splitlines()
+    return next(1024 * int(line.split()[1]) for line in lines if line.startswith("VmHWM"))
