@@ -1,7 +1,8 @@
 """The ``nojump`` command.
 
 Each subcommand is a module with a one-line docstring, ``add_arguments(parser)`` and
-``execute(arguments)``. It imports torch only inside ``execute``, so that help comes at once.
+``execute(arguments)``, which may return an exit status. It imports torch only inside ``execute``,
+so that help comes at once.
 """
 
 import argparse
@@ -15,9 +16,9 @@ from contextlib import contextmanager
 
 from .. import __version__
 from ..base.errors import InputError
-from . import init, run
+from . import fit, init, run, sample
 
-COMMANDS = {"init": init, "run": run}
+COMMANDS = {"init": init, "run": run, "sample": sample, "fit": fit}
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 _NO_MEMORY = re.compile("out of memory|can't allocate memory")
 
@@ -29,7 +30,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = _parser().parse_args(argv)
     try:
         with _plain_messages():
-            COMMANDS[arguments.command].execute(arguments)
+            return COMMANDS[arguments.command].execute(arguments) or 0
     except InputError as error:
         _tell(f"error: {error}")
         return BAD_INPUT
@@ -47,7 +48,6 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         _tell("interrupted.")
         return INTERRUPTED
-    return 0
 
 
 @contextmanager

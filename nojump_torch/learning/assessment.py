@@ -152,8 +152,8 @@ def _doubts(result: FitResult, optimiser: Optimiser) -> list[str]:
         halves = result.values.new_tensor([freedom / 2, chi_squared / 2])
         if torch.special.gammaincc(*halves) < _UNLIKELY:
             doubts.append(
-                f"χ² is {chi_squared:.4g} for {freedom:.4g} degrees of freedom. The model is wrong, "
-                "the errors are too small, a penalty is too strong, or this is a local minimum: "
-                "try another start."
+                f"χ² is {chi_squared:.4g} for {freedom:.4g} degrees of freedom. The model is "
+                "wrong, the errors are too small, a penalty is too strong, or this is a local "
+                "minimum: try another start."
             )
     return doubts

@@ -1,5 +1,6 @@
 """The checkpoint of a fit. Its layout is in docs/learning.md."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +10,7 @@ from ..files.archive import read_archive, write_archive
 from ..files.atomic import PathLike
 from .objective import Point
 from .optimiser import Progress
+from .terms import Roughness, Term
 from .unknowns import Unknowns
 
 KIND, VERSION = "fit checkpoint", 1
@@ -19,15 +21,16 @@ class Checkpoint:
     """Keeps a fit's progress in a folder.
 
     Functions cannot be compared, so a fit is recognised by what it does: it has the same
-    unknowns, and each term of its loss has the same value at the same start.
+    unknowns and penalties, and each term of its loss has the same value at the same start.
     """
 
-    def __init__(self, folder: PathLike, unknowns: Unknowns) -> None:
+    def __init__(self, folder: PathLike, unknowns: Unknowns, terms: Sequence[Term]) -> None:
         self.folder, self.unknowns = Path(folder).expanduser(), unknowns
         if self.folder.exists() and not self.folder.is_dir():
             raise InputError(f"{folder} is a file, but a checkpoint needs a folder. Give another.")
         self.path = self.folder / FILE_NAME
         self._names = [block.name for block in unknowns.blocks]
+        self._penalties = {t.quantity.name: t.strength for t in terms if isinstance(t, Roughness)}
         self._fingerprint: np.ndarray | None = None
 
     def load(self) -> Progress | None:
@@ -38,6 +41,8 @@ class Checkpoint:
         arrays, now = archive.arrays, self.unknowns.start
         if archive.metadata["unknowns"] != self._names or arrays["x"].shape != now.shape:
             raise self._foreign("other parameters")
+        if archive.metadata["penalties"] != self._penalties:
+            raise self._foreign("another penalty")
         # An interrupted fit leaves the model at its last step.
         if not any(np.allclose(now, arrays[key], rtol=1e-12, atol=0) for key in ("start", "x")):
             raise self._foreign("other starting values")
@@ -46,13 +51,13 @@ class Checkpoint:
         return Progress(arrays["start"], arrays["x"], arrays["hessian"], damping, losses)
 
     def recognise(self, point: Point) -> None:
-        """Take this fit's fingerprint from its starting point, and refuse a folder that holds another."""
+        """Take this fit's fingerprint at its start, and refuse a folder that holds another."""
         saved, self._fingerprint = self._fingerprint, point.losses
         if saved is not None and not (
             saved.shape == point.losses.shape
             and (abs(saved - point.losses) <= 100 * point.noises).all()
         ):
-            raise self._foreign("another model, other data or another penalty")
+            raise self._foreign("another model or other data")
 
     def save(self, progress: Progress) -> None:
         arrays = {key: getattr(progress, key) for key in ("start", "x", "hessian", "losses")}
@@ -60,8 +65,12 @@ class Checkpoint:
             self.path,
             kind=KIND,
             version=VERSION,
-            arrays=arrays | {"fingerprint": self._fingerprint},
-            metadata={"unknowns": self._names, "damping": progress.damping},
+            arrays=arrays | {"fingerprint": np.asarray(self._fingerprint)},
+            metadata={
+                "unknowns": self._names,
+                "penalties": self._penalties,
+                "damping": progress.damping,
+            },
         )
 
     def _foreign(self, difference: str) -> InputError:

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 
 from ..files.atomic import PathLike
+from ..files.rows import is_data
 from ..files.table import Table, read_table
 from ..files.text import UNKNOWN_CODE_PAGE, is_undecoded
 
-_TIME = ("t", "time", "times")
+TIME = ("t", "time", "times")
 _GAP = r"[\s_-]*"
 _UNIT = r"(?:\s*\([^()]*\))?"
 _ERROR = re.compile(rf"(.+?)[\s_-]+(?:errors?|err|sigma){_UNIT}", re.IGNORECASE)
@@ -27,11 +28,11 @@ Key = tuple[str, str | int | None]
 
 def read_curves(path: PathLike, errors: float | None) -> dict[str, Any]:
     """The arguments of `MeasuredCurves`."""
-    table = read_table(path, required=[_TIME])
+    table = read_table(path, required=[TIME])
     curves, spreads = _columns(table)
-    if not curves or not len(table):
+    if all(np.isnan(table.numbers(at, empty=math.nan)).all() for at in curves.values()):
         raise table.error(None, "there is no measured value. Add a column p_no, with rows.")
-    times = table.numbers(_TIME)
+    times = table.numbers(TIME)
     _require(table, times >= 0, "this time is negative. The state is the state at t = 0.")
     arguments: dict[str, Any] = {"times": times}
     all_errors: dict[str, Any] = {}
@@ -57,13 +58,14 @@ def _columns(table: Table) -> tuple[dict[Key, int], dict[Key, int]]:
     curves: dict[Key, int] = {}
     spreads: dict[Key, int] = {}
     for at, name in enumerate(table.names):
-        if at == table.find(_TIME) or (at == 0 and not name):  # pandas leaves its index unnamed
+        if at == table.find(TIME) or (at == 0 and not name):  # pandas leaves its index unnamed
             continue
-        if is_undecoded(name):
-            raise table.error(None, f"the name '{name}' {UNKNOWN_CODE_PAGE}.")
         of_errors = _ERROR.fullmatch(name)
         key = _key(of_errors[1] if of_errors else name)
-        if key is None and (name or any(table.texts(at))):
+        if key is not None and is_undecoded(str(key[1])):
+            raise table.error(None, f"the name '{name}' {UNKNOWN_CODE_PAGE}.")
+        # Remarks are harmless, but numbers under an unknown name may be a misspelt curve.
+        if key is None and any(is_data(row.cells[at]) for row in table.rows):
             raise table.error(
                 None,
                 f"the column {name or at + 1!r} is no curve. Name it p_no, log_p_no, wtd_LABEL or "

@@ -99,7 +99,7 @@ def discover(
     if not blocks:
         raise InputError(
             "There is nothing to fit. Give the model a TrainableRate, a TrainableEfficiency, an "
-            "nn.Parameter or a module, or list the parameters that its functions use in parameters=."
+            "nn.Parameter or a module, or list those that its functions use in parameters=."
         )
     quantities += [_derived(name, function) for name, function in derived.items()]
     names = [quantity.name for quantity in quantities]
@@ -152,8 +152,8 @@ def _holders(name: str, source: Any) -> Iterator[tuple[str, Trainable | nn.Param
 
 
 def _make_double(source: Tensor | nn.Module) -> None:
-    is_module = isinstance(source, nn.Module)
-    for tensor in [*source.parameters(), *source.buffers()] if is_module else [source]:  # type: ignore[union-attr]
+    tensors = [source] if isinstance(source, Tensor) else [*source.parameters(), *source.buffers()]
+    for tensor in tensors:
         if tensor.dtype in (torch.float32, torch.complex64):
             tensor.data = tensor.data.to(torch.promote_types(tensor.dtype, torch.float64))
             tensor.grad = None

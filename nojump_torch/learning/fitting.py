@@ -74,12 +74,12 @@ def fit(
     )
     terms = data_terms(data_sets) + penalties(smoothness, quantities)
     _require_room(unknowns, terms)
-    saved = None if checkpoint is None else Checkpoint(checkpoint, unknowns)
+    saved = None if checkpoint is None else Checkpoint(checkpoint, unknowns, terms)
     with warnings.catch_warnings():
         # Only the last point has to be accurate, and it is evaluated again below.
         warnings.simplefilter("ignore", AccuracyWarning)
         optimiser = _begin(unknowns, terms, saved, tolerance, progress)
-        monitor = logger and Monitor(logger, optimiser, quantities)
+        monitor = None if logger is None else Monitor(logger, optimiser, quantities)
         result = _search(optimiser, quantities, max_iterations, saved, monitor)
     optimiser.objective.evaluate(optimiser.point.x)
     for doubt in result.doubts:

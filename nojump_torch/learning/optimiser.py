@@ -139,7 +139,8 @@ class Optimiser:
         """Move to a lower loss, if there is one."""
         progress, point, metric = self.progress, self.point, self._scales() ** -2.0
         if progress.damping is None:
-            progress.damping = 1e-3 * (self._hessian.diagonal() / metric).max()
+            caution = 1e-3 if self.objective.is_least_squares else 1.0  # BFGS starts from a guess
+            progress.damping = caution * (self._hessian.diagonal() / metric).max()
         for attempt in range(_TRIALS):
             x = self._target(self._hessian + np.diag(progress.damping * metric))
             step = x - point.x

@@ -93,10 +93,10 @@ class Squares(Term):
         noise = (rounding.norm().item() / (step * differences.sizes)) ** 2
         return hessian, noise + 10 * self.precision * hessian.diagonal()
 
-    @torch.no_grad()
+    @torch.enable_grad()  # without gradients the solver may interpolate, and round differently
     def linearised(self) -> Callable[[], Tensor]:
         """Σ r₀ r, with the present residuals r₀. Its Hessian is what JᵀJ lacks."""
-        present = self.residuals()[0]
+        present = self.residuals()[0].detach()
         return lambda: present @ self.residuals()[0]
 
     def residuals(self) -> tuple[Tensor, Tensor]:
@@ -153,7 +153,7 @@ class Roughness(Squares):
     count, precision = 0, EXACT
 
     def __init__(self, quantity: Quantity, strength: float) -> None:
-        self.quantity, self.weight = quantity, math.sqrt(strength)
+        self.quantity, self.strength = quantity, strength
         value = quantity.value()
         if not is_profile(value) or len(quantity.entries.positions) != value.numel():
             raise InputError(
@@ -162,7 +162,7 @@ class Roughness(Squares):
             )
 
     def sides(self) -> tuple[Tensor, Tensor]:
-        value = self.weight * self.quantity.value()
+        value = math.sqrt(self.strength) * self.quantity.value()
         return value[..., 1:].flatten(), value[..., :-1].flatten()
 
 

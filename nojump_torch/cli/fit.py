@@ -1,0 +1,48 @@
+"""Fit a model file's unknowns to click records or measured curves."""
+
+import argparse
+from pathlib import Path
+
+from .arguments import add_job_arguments, output_folder
+
+NOT_CONVERGED = 3
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_job_arguments(parser)
+    parser.add_argument(
+        "data", type=Path, nargs="+", metavar="DATA", help="CSV files of clicks or of curves"
+    )
+    parser.add_argument(
+        "--smoothness",
+        type=float,
+        default=0.0,
+        metavar="X",
+        help="a penalty on rough rate profiles: 1/s² if neighbours differ by about s (default: 0)",
+    )
+    parser.add_argument(
+        "--max-iterations", type=int, default=200, metavar="N", help="the most steps (default: 200)"
+    )
+    parser.add_argument(
+        "--errors", type=float, metavar="X", help="curves: the error of points that have none"
+    )
+    parser.add_argument(
+        "--duration", type=float, metavar="T", help="clicks: that of each record, if not in DATA"
+    )
+    parser.add_argument(
+        "--records",
+        type=int,
+        metavar="N",
+        help="clicks: the number of records, if DATA leaves out those without a click",
+    )
+
+
+def execute(arguments: argparse.Namespace) -> int:
+    from .document import read_document
+
+    # A slip in the file is reported before the wait for torch.
+    document = read_document(arguments.file)
+
+    from .fit_run import run_fit
+
+    return 0 if run_fit(document, arguments, output_folder(arguments)).converged else NOT_CONVERGED

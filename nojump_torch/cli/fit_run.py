@@ -1,0 +1,90 @@
+"""``nojump fit``: read the data, fit, and write the folder."""
+
+import argparse
+import shlex
+import time
+from pathlib import Path
+from typing import Any
+
+from ..base.errors import InputError
+from ..clicks import ClickRecords
+from ..clicks.storage import _CHANNEL
+from ..files.atomic import staged_folder
+from ..files.csv_writer import write_csv
+from ..files.table import read_table
+from ..learning import FitResult, MeasuredCurves, fit
+from ..learning.curves_file import TIME
+from ..report import TensorBoardLogger
+from .document import Document
+from .run_folder import EVENTS, noted_warnings, write_record
+from .unknowns import TrainableFile
+
+_OPTIONS = ("smoothness", "max_iterations", "errors", "duration", "records", "device")
+
+
+def run_fit(document: Document, arguments: argparse.Namespace, out: Path) -> FitResult:
+    file = TrainableFile(document, arguments.device)
+    if document.settings.solver.precision != "double":
+        raise document.error(("solver", "precision"), "a fit needs double precision. Remove this.")
+    data = _read_data(arguments, file.model().channels)
+    solver = file.builder().solver_options()
+    del solver["save_states"]
+    profiles = [
+        name
+        for name, parameter in file.parameters.items()
+        if name.endswith(".rate") and parameter().numel() > 1
+    ]
+    began = time.perf_counter()
+    with TensorBoardLogger(out / EVENTS / "fit") as logger, noted_warnings() as messages:
+        result = fit(
+            file.model,
+            [file.state] * len(data),
+            data,
+            parameters=file.parameters,
+            smoothness=arguments.smoothness and _for_each(profiles, arguments.smoothness),
+            max_iterations=arguments.max_iterations,
+            solver=solver,
+            logger=logger,
+            checkpoint=out,
+        )
+    seconds = time.perf_counter() - began
+    facts = {option: getattr(arguments, option) for option in _OPTIONS}
+    facts |= {"data": list(map(str, arguments.data)), "converged": result.converged}
+    with staged_folder(out) as draft, logger:
+        logger.log_settings(write_record(draft, "fit", document, **facts, warnings=messages))
+        # The folder may hold a run of the same model file too.
+        (draft / "settings.json").rename(draft / "fit.json")
+        result.save(draft / "fit.npz")
+        result.plot(draft / "fit.png")
+        header = ["parameter", "channel", "estimate", "error", "note"]
+        rows = ([None if cell == "" else cell for cell in row] for row in result._rows())
+        write_csv(draft / "estimates.csv", header, rows)
+    print(f"{file.model()!r}, {', '.join(map(repr, data))}: {seconds:.1f} s\n{result}")
+    print(f"Wrote estimates.csv, fit.npz, fit.png and fit.json to {out}")
+    print(f"Browse with: tensorboard --logdir {shlex.quote(str(out))}")
+    return result
+
+
+def _read_data(arguments: argparse.Namespace, channels: list[str]) -> list[Any]:
+    """A table with a column of channels holds clicks, and any other holds curves."""
+    if len({path.expanduser().resolve() for path in arguments.data}) < len(arguments.data):
+        raise InputError("A data file is listed twice, which would shrink the errors. Drop one.")
+    data = [
+        MeasuredCurves.load(path, errors=arguments.errors)
+        if read_table(path, required=[TIME]).find(_CHANNEL) is None
+        else ClickRecords.load(
+            path, labels=channels, duration=arguments.duration, records=arguments.records
+        )
+        for path in arguments.data
+    ]
+    kinds = {"errors": MeasuredCurves, "duration": ClickRecords, "records": ClickRecords}
+    for flag, kind in kinds.items():
+        if getattr(arguments, flag) is not None and kind not in map(type, data):
+            raise InputError(f"--{flag} is for {kind.__name__}, but DATA holds none. Drop it.")
+    return data
+
+
+def _for_each(profiles: list[str], smoothness: float) -> dict[str, float]:
+    if not profiles:
+        raise InputError("--smoothness acts on rate profiles, but none is unknown. Drop it.")
+    return dict.fromkeys(profiles, smoothness)

@@ -1,0 +1,107 @@
+import importlib
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+
+import nojump_torch as nj
+from tests.support import assert_close
+
+# Two Poisson processes, the second of which never clicked.
+COUNTS = nj.ClickRecords([[0.5, 1.0, 4.0], [], [2.0]], [[0, 0, 0], [], [0]], [5.0, 1.0, 4.0])
+
+
+def poisson(rates, efficiencies=1.0):
+    return nj.LindbladModel([[0.0]], [[[1.0]], [[1.0]]], efficiencies, rates=rates)
+
+
+@pytest.fixture
+def experiment(monkeypatch):
+    monkeypatch.syspath_prepend(Path(__file__).parents[2] / "experiments/learning")
+    return importlib.import_module
+
+
+def test_poisson_counts_have_their_closed_form_even_without_a_click():
+    result = nj.fit(poisson(nj.TrainableRate([3.0, 3.0])), [1.0], COUNTS, tolerance=1e-5)
+    assert result.converged
+    assert result.at_bound == ["rates[1]"]
+    assert_close(result.estimates["rates"], [4 / 10, 0], 1e-5)
+    assert_close(result.errors["rates"], [4**0.5 / 10, 1 / 10], 1e-4)
+    assert result.loss == pytest.approx(4 - 4 * np.log(0.4))
+
+
+def test_the_first_clicks_give_the_kaplan_meier_curve():
+    (curve,) = nj.fit(poisson(nj.TrainableRate(1.0)), [1.0], COUNTS)._comparisons
+    expected = np.select([curve.times < 0.5, curve.times < 2], [1, 2 / 3], 0)
+    assert_close(curve.measured[0], expected, 1e-15)
+    assert_close(curve.fitted[0], np.exp(-0.4 * curve.times), 1e-3)
+
+
+@pytest.mark.parametrize("start", [(1.0, 0.3), (0.01, 0.9)])
+def test_only_the_product_of_rate_and_efficiency_shows(start):
+    rate, efficiency = nj.TrainableRate(start[0]), nj.TrainableEfficiency(start[1])
+    seen = {"seen": lambda: rate() * efficiency()}
+    with pytest.warns(nj.AccuracyWarning, match="do not determine efficiencies, rates"):
+        result = nj.fit(poisson(rate, efficiency), [1.0], COUNTS, derived=seen)
+    ratio = (rate() / efficiency()).item()
+    assert result.undetermined == [pytest.approx({"efficiencies": 1, "rates": -ratio}, rel=1e-2)]
+    assert_close(result.estimates["seen"], 4 / 20, 1e-3)
+    assert_close(result.errors["seen"], 2 / 20, 1e-3)
+
+
+def test_the_covariance_is_the_inverse_of_autograds_hessian(trimer):
+    records = nj.sample_clicks(trimer.model(), trimer.state, 6.0, records=80, seed=0)
+    result = trimer.fit(records)
+
+    def loss(rates):
+        return -nj.log_likelihood(trimer.model(rates), trimer.state, records).sum()
+
+    hessian = torch.autograd.functional.hessian(loss, result.values)
+    gradient = torch.autograd.functional.jacobian(loss, result.values)
+    assert gradient @ result.covariance @ gradient < 1e-3**2
+    assert_close(result.covariance.inverse(), hessian, 0, 1e-2)
+
+
+def test_records_and_curves_in_one_fit():
+    model = poisson(nj.TrainableRate(1.0))
+    curves = nj.MeasuredCurves([1.0], log_p_no=[-0.4], errors=0.2)
+    result = nj.fit(model, [[1.0], [1.0]], [COUNTS, curves])
+    assert_close(result.values, [0.2], 1e-4)
+    assert_close(result.covariance, [[1 / (100 + 100)]], 0, 1e-2)
+
+
+def test_impossible_records_are_refused():
+    model = poisson(nj.TrainableRate([0.0, 1.0]))
+    with pytest.raises(nj.InputError, match="not finite at the start"):
+        nj.fit(model, [1.0], COUNTS)
+
+
+def test_a_batch_is_refused():
+    with pytest.raises(nj.InputError, match=r"batch shape \(3,\)"):
+        nj.fit(poisson(nj.TrainableRate(np.ones((3, 2)))), [1.0], COUNTS)
+
+
+def test_a_profile_from_noiseless_curves(experiment):
+    result = experiment("profile_from_curves").learn(6)
+    assert_close(result.values, experiment("study").true_profile(6), 0, 1e-8)
+
+
+def test_a_profile_from_clicks(experiment):
+    study, result = experiment("study"), experiment("profile_from_clicks").learn(6, records=100)
+    assert abs(study.pulls(result, study.true_profile(6))).max() < 3
+    assert (result.errors["jumps[1].rate"] < 0.3 * result.values).all()
+
+
+def test_rates_from_qutips_trajectories(experiment):
+    module = experiment("qutip_records")
+    result = module.learn(100)
+    assert abs(module.pulls(result, module.TRUTH)).max() < 3
+    assert (result.covariance.diagonal().sqrt() < 0.2 * result.values).all()
+
+
+def test_intervals_cover_the_truth_as_often_as_they_claim(experiment):
+    pulls = experiment("interval_coverage").repeated_pulls(6, records=40)
+    # 24 pulls: these limits are 2.5 standard deviations wide.
+    assert 0.44 < np.mean(abs(pulls) < 1) < 0.92
+    assert 0.64 < np.sqrt(np.mean(pulls**2)) < 1.36
