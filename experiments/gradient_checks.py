@@ -1,6 +1,8 @@
 """Gradients of `nj.solve` in the hard cases, against autograd through Fock space.
 
 python experiments/gradient_checks.py --out runs/gradients
+
+For bosons and driven models, the error shown includes that of the reference: its cutoff or step.
 """
 
 import argparse

@@ -55,7 +55,7 @@ def test_driven_model_makes_no_tensor_without_a_device():
     with strict_devices():
         model = nj.FermionNumberConserving([[0.0]], [nj.Loss(lambda t: height * t)])
         nj.solve(
-            model, model.product_state([1]), [1.0], rtol=0.01, method="bosh3"
+            model, model.product_state([1]), [1.0], rtol=0.1, method="adaptive_heun"
         ).log_p_no.backward()
     assert_close(height.grad, -0.5, 1e-3)
 

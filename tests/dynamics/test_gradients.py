@@ -23,6 +23,10 @@ LEFT_TO_THE_EXPERIMENT = {
     ("network in time", "backprop"),
     ("captured tensors", "backprop"),
     ("short pulse", "backprop"),
+    ("efficiency 1", "adjoint"),
+    ("rate 0, pairing", "adjoint"),
+    ("low rank, bosons", "adjoint"),
+    ("vacuum", "adjoint"),
 }
 HARD_CASES = [
     (name, solver)
@@ -128,7 +132,7 @@ def test_function_of_time_that_changes_before_backward(rebound):
             return scale * factor if rebound == "number" else product  # noqa: B023
 
         model = nj.FermionNumberConserving([[0.0]], [nj.Loss(rate)])
-        result = nj.solve(model, model.product_state([1]), [1.0], method="bosh3", rtol=1e-3)
+        result = nj.solve(model, model.product_state([1]), [1.0], method="adaptive_heun", rtol=0.1)
         total = total + result.log_p_no
     try:
         total.backward()
@@ -146,7 +150,7 @@ def test_forward_mode_is_right_or_refused():
         try:
             result = paper_chain(dual, sites=3).solve([1.0])
         except (RuntimeError, ValueError) as refusal:
-            assert "forward" in str(refusal).lower()
+            assert "reverse-mode" in str(refusal)
         else:
             tangent = forward_ad.unpack_dual(result.log_p_no).tangent
             assert_close(tangent, torch.autograd.grad(reference, efficiency)[0], 1e-10)

@@ -33,7 +33,7 @@ BAD_MODELS = [
     ({"rate": math.inf}, "rate.*finite"),
     ({"rate": 1j}, "rate.*real"),
     ({"rate": None}, "rate"),
-    ({"rate": [0.1, 0.2]}, "rate.*3 channels"),
+    ({"rate": [0.1, 0.2]}, "rate.*channel axis.*3"),
     ({"efficiency": 1 + 1e-15}, r"efficiency.*\[0, 1\].*1\.0+1"),
     ({"efficiency": -0.1}, r"efficiency.*\[0, 1\]"),
     ({"efficiency": math.nan}, "efficiency.*finite"),

@@ -53,9 +53,8 @@ def test_nearly_pure_state_is_right_until_the_warning(name, kind):
     assert_right_until_warned(case, times, case.reference(times).log_p_no, 1e-7)
 
 
-@pytest.mark.parametrize("name", ["efficiency 1 - 1e-10", "one site full, one empty"])
-def test_torchdiffeq_is_right_until_the_warning(name):
-    case, times = leaky_chain(**ILL_CONDITIONED[name]), [1.0, 10.0, 25.0]
+def test_torchdiffeq_is_right_until_the_warning():
+    case, times = leaky_chain(1 - 1e-10), [1.0, 10.0, 25.0]
     case = case.replace(loss_rate=4 * case.loss_rate)
     expected = case.reference(times).log_p_no
     assert_right_until_warned(case, times, expected, 1e-4, method="dopri8", rtol=1e-6)

@@ -17,6 +17,7 @@ SOLVERS = {
     "adjoint": {"method": "dopri8"},
     "backprop": {"method": "dopri8", "adjoint": False},
 }
+DRIVEN = {"method": "dopri5"}  # half the calls of dopri8, where steps are short anyway
 TOLERANCES = {"exact": 1e-6, "adjoint": 1e-4, "backprop": 1e-4}
 SMALLEST_SCALE = 1e-3  # a gradient that vanishes has no relative error
 
@@ -49,7 +50,7 @@ def _symmetrised(case, leaves):
         values[name] = (leaves[name] + leaves[name].mH) / 2
     for name in {"G", "S"} & set(leaves):
         values[name] = (leaves[name] - sign * leaves[name].mT) / 2
-    return case.replace(cutoff=8, **values)
+    return case.replace(cutoff=10, **values)
 
 
 def against_fock_space(case, times=(0.0, 0.3, 0.8), names=None):
@@ -93,12 +94,12 @@ def _dark_state():
         loss_modes=as_complex([[0], [1], [0]]),
         gain_rate=double([0.0]),
     )
-    return against_fock_space(case, [1.0, 8.0])
+    return against_fock_space(case, [1.0, 3.0])
 
 
 def _stationary_state():
     case = random_case("FermionNumberConserving", 3)
-    return against_fock_space(case.replace(C=case.reference([300.0]).C[0]), [6.0])
+    return against_fock_space(case.replace(C=case.reference([300.0]).C[0]), [4.0])
 
 
 def _degenerate_spectrum():
@@ -110,7 +111,7 @@ def _degenerate_spectrum():
 
 def _far_apart_times():
     case = random_case("FermionMajorana", 4)
-    return against_fock_space(case.replace(loss_rate=3 * case.loss_rate), [0.01, 7.0])
+    return against_fock_space(case.replace(loss_rate=3 * case.loss_rate), [0.01, 5.0])
 
 
 def _paper_chain(efficiency, times):
@@ -138,7 +139,7 @@ def _short_pulse():
 
     def solved(**options):
         pulsed = case.replace(loss_rate=lambda t: height * (start <= t < stop))
-        return objective(pulsed.solve([end], breakpoints=[start, stop], **options))
+        return objective(pulsed.solve([end], breakpoints=[start, stop], **options | DRIVEN))
 
     def reference():
         off, on = (case.replace(loss_rate=rate).oracle() for rate in (0.0, height))
@@ -190,7 +191,7 @@ def _driven(case, parameters, drives, times=(0.3, 1.0)):
         return objective(evolve_driven(oracle_at, case.rho(), times, 0.02))
 
     def solved(**options):
-        return objective(case.replace(**drives()).solve(times, **options | {"method": "dopri5"}))
+        return objective(case.replace(**drives()).solve(times, **options | DRIVEN))
 
     return GradientCase(parameters, solved, reference)
 

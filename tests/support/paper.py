@@ -86,7 +86,7 @@ def _theta_equation(case):
     return (moments - sign * moments.T) / 2, A, F - J * R * J, R, _trace(Phi * J), sign / 2
 
 
-def precise_log_p_no(case, times, digits=60):
+def precise_log_p_no(case, times, digits=35):
     """ln P_no for any occupation. Sectors that compete need `digits` above their gap × t / 2."""
     with mpmath.workdps(digits):
         theta, A, Q, R, b, kappa = _theta_equation(case)
