@@ -150,7 +150,7 @@ def test_forward_mode_is_right_or_refused():
         try:
             result = paper_chain(dual, sites=3).solve([1.0])
         except (RuntimeError, ValueError) as refusal:
-            assert "reverse-mode" in str(refusal)
+            assert "forward mode" in str(refusal)
         else:
             tangent = forward_ad.unpack_dual(result.log_p_no).tangent
             assert_close(tangent, torch.autograd.grad(reference, efficiency)[0], 1e-10)
