@@ -18,7 +18,7 @@ def main(out):
     print(f"RMS relative error: {np.sqrt(np.mean((fit.values.numpy() / truth - 1) ** 2)):.3f}")
     z = pulls(fit, truth)
     print(f"In standard errors: RMS {np.sqrt(np.mean(z**2)):.2f}, largest {abs(z).max():.2f}")
-    plot_against_truth(out / "profile_from_clicks.png", truth, {"fit": fit})
+    plot_against_truth(out / "profile_from_clicks.png", truth, fit)
     fit.plot(out / "profile_from_clicks_fit.png")
 
 

@@ -17,7 +17,7 @@ def main(out):
     fit, truth = learn(20), true_profile(20)
     print(fit)
     print(f"Largest relative error: {abs(fit.values.numpy() / truth - 1).max():.1e}")
-    plot_against_truth(out / "profile_from_curves.png", truth, {"fit": fit})
+    plot_against_truth(out / "profile_from_curves.png", truth, fit)
     fit.plot(out / "profile_from_curves_fit.png")
 
 

@@ -41,7 +41,7 @@ def main(out):
     fit = learn(1000)
     print(fit)
     print("Off the truth, in standard errors:", pulls(fit, TRUTH).round(2))
-    plot_against_truth(out / "qutip_records.png", TRUTH, {"fit": fit}, NAMES)
+    plot_against_truth(out / "qutip_records.png", TRUTH, fit, NAMES)
 
 
 if __name__ == "__main__":

@@ -35,15 +35,13 @@ def leaky_chain(sites, loss_rate):
     return model, model.product_state(np.arange(sites) % 2 == 0)
 
 
-def plot_against_truth(path, truth, fits, names=None):
-    """The estimates of each labelled fit, with their standard errors."""
+def plot_against_truth(path, truth, fit, names=None):
+    """The estimates, with their standard errors."""
     figure = Figure(figsize=(6.5, 3.8), layout="constrained")
     axes, places = figure.subplots(), np.arange(len(truth))
     axes.plot(places, truth, "k_" if names else "k-", markersize=30, linewidth=1, label="truth")
-    for k, (label, fit) in enumerate(fits.items()):
-        errors = fit.covariance.diagonal().sqrt()
-        shift = 0.15 * (k - (len(fits) - 1) / 2)
-        axes.errorbar(places + shift, fit.values, errors, fmt="o", markersize=4, label=label)
+    errors = fit.covariance.diagonal().sqrt()
+    axes.errorbar(places, fit.values, errors, fmt="o", markersize=4, label="fit")
     axes.set_xticks(places, names or places)
     axes.set(xlabel="" if names else "site", ylabel="estimate" if names else "loss rate")
     axes.legend(frameon=False)
