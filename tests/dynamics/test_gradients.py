@@ -1,5 +1,7 @@
 """First derivatives are right in every hard case; second derivatives are right or refused."""
 
+import contextlib
+
 import pytest
 import torch
 from torch.autograd import forward_ad
@@ -154,3 +156,14 @@ def test_forward_mode_is_right_or_refused():
         else:
             tangent = forward_ad.unpack_dual(result.log_p_no).tangent
             assert_close(tangent, torch.autograd.grad(reference, efficiency)[0], 1e-10)
+
+
+def test_late_gradient_with_a_pairing_of_zeros_is_right_or_warns():
+    """Rounding can reach sectors of other particle numbers here, which the derivative cannot."""
+    chain = paper_chain(1.0, sites=2, rate=1.0, kind="FermionMajorana")
+    rate = double([0.0]).requires_grad_()
+    case = chain.replace(G=0 * chain.h, C=chain.C.flip(0, 1), gain_rate=rate, gain_efficiency=0.0)
+    (expected,) = torch.autograd.grad(case.reference([150.0]).log_p_no, rate)
+    with contextlib.suppress(nj.AccuracyWarning):  # the tests raise it as an error
+        (actual,) = torch.autograd.grad(case.solve([150.0]).log_p_no, rate)
+        assert relative_error(actual, expected) < 1e-6
