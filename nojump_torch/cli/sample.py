@@ -33,18 +33,12 @@ def execute(arguments: argparse.Namespace) -> None:
     # A slip in the file is reported before the wait for torch.
     document = read_document(arguments.file)
 
-    from ..base.errors import InputError
     from ..clicks import sample_clicks
     from ..files.atomic import staged_folder
     from .builder import Builder
     from .model_file import build_model_file
 
     job = build_model_file(Builder(document, device=arguments.device))
-    if job.model.batch_shape or job.state.batch_shape:
-        raise InputError(
-            f"{document.path} describes several models, but a file of clicks comes from one. "
-            "Give each swept value as a single number."
-        )
     seed = secrets.randbelow(2**32) if arguments.seed is None else arguments.seed
     out = output_folder(arguments)
     with staged_folder(out) as draft:

@@ -13,10 +13,11 @@ from ..riccati.stepper import of_entries
 from .monitor import Carry, Monitor
 from .records import ClickRecords
 
-# The steps of one block are built together, and built again in the backward pass.
+# The steps of one block are built together.
 _BLOCK_BYTES = 2**22
 _BLOCK_COLUMNS = 8
-_RECOMPUTE_FROM_BLOCKS = 4
+# Autograd keeps this many blocks, about 10 MB each. The backward pass computes the others again.
+_BLOCKS_KEPT = 24
 
 
 class Score(NamedTuple):
@@ -60,7 +61,10 @@ class Walk:
         if self.shake:
             self.monitor = replace(self.monitor, flow=replace(flow.jittered(), start=flow.start))
         self._stepper = self.monitor.stepper(float(self.waits.lengths.max()))
-        self._capacity = max(_BLOCK_BYTES // self._stepper.row_bytes, _BLOCK_COLUMNS)
+        steps = self._stepper.repeats if torch.is_grad_enabled() else 1
+        waits_per_block = _BLOCK_BYTES / (steps * self._stepper.row_bytes)
+        self._capacity = max(int(waits_per_block), _BLOCK_COLUMNS)
+        self._room = _BLOCKS_KEPT * waits_per_block
         # Shrinking all entries, and the diagonal least, lends weight to every other sector.
         one = identity(flow.start.real)
         ripple = (2.4 * one.sum(0).cumsum(0)).cos()
@@ -71,12 +75,11 @@ class Walk:
         # With the longest records first, the rows that still click are always the leading ones.
         clicks = self.waits.clicks[records]
         order = np.argsort(-clicks, kind="stable")
-        recompute = (clicks + 1).sum() > _RECOMPUTE_FROM_BLOCKS * self._capacity
         parts, first = [], 0
         while first < len(order):
             columns = min(clicks[order[first]] + 1, _BLOCK_COLUMNS)
             rows = order[first : first + self._capacity // columns]
-            parts.append(self._chunk(members[rows], records[rows], recompute))
+            parts.append(self._chunk(members[rows], records[rows]))
             first += len(rows)
         back = self._tensor(np.argsort(order))
         return Score(*(torch.cat(field)[back] for field in zip(*parts, strict=True)))
@@ -93,7 +96,7 @@ class Walk:
             factors = factors.where(self._tensor(lengths[:, None, None] > 0), 1)
         return (carry[0] * factors, *carry[1:])
 
-    def _chunk(self, members: np.ndarray, records: np.ndarray, recompute: bool) -> Score:
+    def _chunk(self, members: np.ndarray, records: np.ndarray) -> Score:
         clicks, owners = self.waits.clicks[records], self._tensor(members)
         heights = np.bincount(clicks)[::-1].cumsum()[::-1]
         carry, width = self.monitor.begin(owners), self._capacity // len(records)
@@ -101,9 +104,10 @@ class Walk:
         faintest = torch.ones_like(log_p)
         for column in range(0, len(heights), width):
             arguments = (carry, owners, records, column, heights[column : column + width])
+            self._room -= int(arguments[-1].sum())
             carry, score = (
                 checkpoint(self._block, *arguments, use_reentrant=False, preserve_rng_state=False)
-                if recompute and torch.is_grad_enabled()
+                if self._room < 0 and torch.is_grad_enabled()
                 else self._block(*arguments)
             )
             log_p, faintest = log_p + score.log_p, faintest.minimum(score.faintest)

@@ -40,6 +40,9 @@ class Stepper:
     Args:
         horizon: No wait is longer.
         max_steps: Steps stay well conditioned unless a wait then needs more than this many.
+
+    Attributes:
+        repeats: How often the longest wait takes the longest step.
     """
 
     _table_rows = 64
@@ -65,6 +68,7 @@ class Stepper:
         longest = min(horizon, max(safe, horizon / max_steps))
         while (length := self._span * 2 ** len(self._rungs)) <= longest:
             self._rungs.append(flow.double(self._rungs[-1], safe=length <= safe))
+        self.repeats = max(1, int(horizon / (self._span * 2 ** (len(self._rungs) - 1))))
         self._series = self._shared_series()
 
     def _shared_series(self) -> Tensor | None:

@@ -1,0 +1,32 @@
+"""``nojump sample``."""
+
+from pathlib import Path
+
+import pytest
+
+import nojump_torch as nj
+from nojump_torch.cli.main import main
+
+MODELS = Path(__file__).parents[2] / "models"
+
+
+def sample(file, out, *flags):
+    return main(["sample", str(file), "--out", str(out), "--records", "5", *flags])
+
+
+@pytest.mark.parametrize("name", ["fermion_dimer", "boson_dimer", "leaky_chain_fit"])
+def test_the_printed_seed_repeats_the_draw(name, tmp_path, capsys):
+    assert sample(MODELS / f"{name}.toml", tmp_path) == 0
+    seed = int(capsys.readouterr().out.split("seed ")[1].split(":")[0])
+    job = nj.load_model_file(MODELS / f"{name}.toml")
+    written = nj.ClickRecords.load(tmp_path / "clicks.csv", labels=job.model.channels)
+    assert written == nj.sample_clicks(job.model, job.state, job.times[-1], records=5, seed=seed)
+
+
+def test_flags_and_a_failure_that_keeps_the_earlier_file(tmp_path, capsys):
+    file, flags = MODELS / "fermion_dimer.toml", ["--seed", "0", "--duration", "1e4"]
+    assert sample(file, tmp_path, *flags, "--max-clicks", "2") == 0
+    assert sample(file, tmp_path, "--duration", "-1") == 2
+    assert "duration must be non-negative" in capsys.readouterr().err
+    labels = nj.load_model_file(file).model.channels
+    assert nj.ClickRecords.load(tmp_path / "clicks.csv", labels=labels).counts.tolist() == [2] * 5
