@@ -50,8 +50,8 @@ def watch_amplification(start: Tensor, solution: Solution) -> None:
         if not amplification * torch.finfo(gradient.dtype).eps ** 0.6 < 1:
             message = (
                 f"Changing the rank of the initial state changes the result {amplification:.0e} "
-                "times as much, and the rounding of that derivative may swamp the others that "
-                "pass through the state. Detach the state, or differentiate at earlier times."
+                "times as much, and the rounding of that derivative may swamp smaller ones in the "
+                "state, the efficiencies and rates of 0. Detach those, or use earlier times."
             )
             warnings.warn(AccuracyWarning(message), stacklevel=1)
 

@@ -125,7 +125,10 @@ class _Group:
         for side, equation in runs.items():
             fields = self._dense_fields(equation or detached(problem.equation))
             fields["readout"] = fields["readout"].detach()
-            fields["start"] = fields["start"].detach() if side else fields["start"]
+            if side:
+                fields["start"] = fields["start"].detach()
+            elif structure.pure:  # both sides share this run, so backward must reach the watch
+                fields["start"] = fields["start"] + 0 * fields["coefficients"](0.0).A
             across = integrate(PinnedFlow(**fields, structure=structure, rank=rank, side=side))
             watch_amplification(fields["start"], across)
             within = with_derivatives_of(within, across)
