@@ -144,6 +144,7 @@ def test_function_of_time_that_changes_before_backward(rebound):
         assert_close(scale.grad, -4, 1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:`torch.jit.script` is deprecated")
 def test_forward_mode_is_right_or_refused():
     efficiency = double(1.0).requires_grad_()
     reference = paper_chain(efficiency, sites=3).reference([1.0]).log_p_no
