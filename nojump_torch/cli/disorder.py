@@ -17,6 +17,7 @@ from torch import Tensor
 from ..base.errors import InputError, NoSteadyStateError
 from ..base.tensors import as_tensor, require, require_real
 from ..ensemble import Ensemble
+from ..ensemble.probe import MOST_TRIED
 from ..ensemble.team import own_device
 from ..quadratic import GaussianState, QuadraticModel
 from .builder import Builder
@@ -39,6 +40,14 @@ def ensemble_options(document: Document) -> dict[str, Any]:
         cause = "an ensemble keeps no states. For its samples' curves, set save_samples there."
         raise document.error(("solver", "save_states"), cause)
     return options | document.settings.ensemble.model_dump(exclude={"seed"})
+
+
+def first_sample(ensemble: Ensemble) -> tuple[Any, Any]:
+    """The model and state of sample 0, or of a later one if it lacks its steady state."""
+    for index in range(MOST_TRIED):
+        with suppress(NoSteadyStateError):
+            return ensemble.sample(index)
+    return ensemble.sample(0)
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     import torch
@@ -25,7 +25,7 @@ class ModelFile:
         options: The file's keyword arguments for `solve`.
         settings: The file's tables, with the defaults filled in.
         ensemble: The ensemble, if the file has that table. Then `model` and `state` are its
-            sample 0, and `options` are those of `Ensemble.solve`.
+            first sample, and `options` are those of `Ensemble.solve`.
     """
 
     model: QuadraticModel
@@ -47,16 +47,16 @@ class ModelFile:
 def load_model_file(path: PathLike, *, device: str | torch.device = "cpu") -> ModelFile:
     """Read a TOML model file and the data files that it names, and build them on `device`."""
     from .builder import Builder
-    from .disorder import build_ensemble, ensemble_options
+    from .disorder import build_ensemble, ensemble_options, first_sample
     from .document import read_document
 
     builder = Builder(document := read_document(path), device=device)
     if document.settings.ensemble is None:
         return build_model_file(builder)
     ensemble = build_ensemble(document, device)
-    model, state = ensemble.sample(0)
+    model, state = first_sample(ensemble)
     return ModelFile(
-        model=cast("QuadraticModel", model),
+        model=model,
         state=state,
         times=builder.times(),
         options=ensemble_options(document),

@@ -16,7 +16,6 @@ Solved = TypeVar("Solved")
 
 # A CPU gains nothing from larger chunks: they leave its caches.
 _CPU_BUDGET = 200e6
-_GRADIENT_FACTOR = 2
 
 
 @dataclass
@@ -68,11 +67,9 @@ class Chunks:
 
 def member_bytes(model: Model, times: int, *, gradient: bool = False) -> int:
     """About the most memory that one member takes."""
-    if isinstance(model, LindbladModel):
-        entries = model.levels**2
-        numbers = 8 * entries * (times + 4 * len(model.channels)) + 16 * entries**2
-        size = numbers * model.dtype.itemsize
-    else:
-        assert isinstance(model, QuadraticModel)
-        size = model._memory(1, times, gradient)
-    return size * _GRADIENT_FACTOR if gradient else size
+    if isinstance(model, QuadraticModel):
+        return model._memory(1, times, save_states=gradient)  # a backward pass needs the states
+    assert isinstance(model, LindbladModel)
+    entries = model.levels**2
+    numbers = 8 * entries * (times + 4 * len(model.channels)) + 16 * entries**2
+    return numbers * model.dtype.itemsize * (2 if gradient else 1)

@@ -208,7 +208,7 @@ def _chunks(job: Job, model: Model, memory: Any, chunk_size: Any, *, gradient: b
     if not (memory is None or (isinstance(memory, Real) and 0 < float(memory) < math.inf)):
         raise InputError(f"memory must be a number of bytes, such as 2e9, but it is {memory!r}.")
     sample_bytes = job.members.points * member_bytes(model, len(job.times), gradient=gradient)
-    return Chunks.within(memory, sample_bytes, model.device)
+    return Chunks.within(None if memory is None else float(memory), sample_bytes, model.device)
 
 
 def _as_count(value: Any, name: str, least: int = 1) -> int:

@@ -11,7 +11,8 @@ from typing import Self
 import torch
 from torch import Tensor
 
-BINS = 512
+_BIN_BITS = 9
+BINS = 2**_BIN_BITS
 
 
 @dataclass
@@ -34,8 +35,8 @@ class Histogram:
 
     def add(self, values: Tensor) -> None:
         """Count `values`, of shape (columns, samples), which are overwritten."""
-        self._cover(torch.threshold(values, 0, torch.inf).amin(1), values.amax(1))
-        shift, first = (part[:, None] for part in self._frame())
+        frame = self._cover(torch.threshold(values, 0, torch.inf).amin(1), values.amax(1))
+        shift, first = (part[:, None] for part in frame)
         # What is not positive lands in the first bin, which is kept free for it.
         index = torch.threshold_(_bits(values), 0, -1).bitwise_right_shift_(shift).sub_(first)
         self.counts.scatter_add_(1, index.clamp_min_(0), index.new_ones(1).expand_as(index))
@@ -43,8 +44,8 @@ class Histogram:
 
     def merged(self, other: Self) -> Self:
         both = replace(self)
-        both._cover(other.low, other.high)
-        both.counts = both.counts + other._rebinned(*both._frame())
+        frame = both._cover(other.low, other.high)
+        both.counts = both.counts + other._rebinned(*frame)
         return both
 
     def edges(self) -> Tensor:
@@ -78,18 +79,22 @@ class Histogram:
     def _frame(self) -> tuple[Tensor, Tensor]:
         """The shift, and the shifted bits of the first bin."""
         low, high = _bits(self.low.minimum(self.high)), _bits(self.high)
-        shifts = torch.arange(64, device=low.device)[:, None]
-        shift = ((high >> shifts) - (low >> shifts) >= BINS - 1).sum(0)
+        # The span's leading bit gives the shift, unless its ends straddle too many bins.
+        shift = (torch.frexp((high - low).double())[1].long() - _BIN_BITS).clamp_min(0)
+        shift += (high >> shift) - (low >> shift) >= BINS - 1
         return shift, (low >> shift) - 1
 
-    def _cover(self, low: Tensor, high: Tensor) -> None:
+    def _cover(self, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
+        """Widen the range, and return the new frame."""
         wider = Histogram(self.low.minimum(low), self.high.maximum(high).abs(), self.counts)
-        self.low, self.high, self.counts = wider.low, wider.high, self._rebinned(*wider._frame())
+        frame = wider._frame()
+        self.low, self.high, self.counts = wider.low, wider.high, self._rebinned(*frame)
+        return frame
 
     def _rebinned(self, shift: Tensor, first: Tensor) -> Tensor:
         """The counts in a frame that covers this one."""
         own_shift, own_first = self._frame()
-        moved = ((own_shift != shift) | (own_first != first)).nonzero()[:, 0]
+        moved = (((own_shift != shift) | (own_first != first)) & (self.high > 0)).nonzero()[:, 0]
         if not len(moved):
             return self.counts
         bins = own_first[moved, None] + torch.arange(BINS, device=moved.device)

@@ -1,7 +1,8 @@
 """Solving members, and telling apart those that fail or are in doubt."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -59,7 +60,7 @@ class Job:
             cause = str(error)
         else:
             try:
-                with Doubts(members, self.times) as doubtful:
+                with _doubts(members, self.times) as doubtful:
                     result = solve(model, state, self.times, progress=False, **self.options)
                     curves = curves_of(result) | self._long_times(model, state)
             except _SOLVER_FAILURES as error:
@@ -73,7 +74,7 @@ class Job:
     def result(self, members: range, doubtful: dict[int, float]) -> Result:
         """Their differentiable `Result`. A failure is an error here; doubts go to `doubtful`."""
         model, state = self.members.build(members)
-        with Doubts(members, self.times) as found:
+        with _doubts(members, self.times) as found:
             result = solve(model, state, self.times, progress=False, **self.options)
         doubtful |= found
         curves = _each(curves_of(result), members)
@@ -85,29 +86,25 @@ class Job:
         return {"decay_rate": decay_rate(model, state)}
 
 
-class Doubts(warnings.catch_warnings):
-    """Collects accuracy warnings as the first time in doubt by member, and lets others pass."""
+@contextmanager
+def _doubts(members: range, times: Tensor) -> Iterator[dict[int, float]]:
+    """Collect accuracy warnings as the first time in doubt by member, and let others pass."""
+    onsets: dict[int, float] = {}
+    show = warnings.showwarning
 
-    def __init__(self, members: range, times: Tensor) -> None:
-        super().__init__()
-        self._members, self._last = members, times[-1].item()
+    def note(message: Any, *args: Any, **kwargs: Any) -> None:
+        if not isinstance(message, AccuracyWarning):
+            return show(message, *args, **kwargs)
+        indices = message.members or [()]
+        firsts = message.times or [times[-1].item()] * len(indices)
+        for index, time in zip(indices, firsts, strict=True):
+            for member in [members[index[0]]] if index else members:
+                onsets[member] = min(time, onsets.get(member, time))
 
-    def __enter__(self) -> dict[int, float]:
-        super().__enter__()
-        show, onsets = warnings.showwarning, dict[int, float]()
-
-        def note(message: Any, *args: Any, **kwargs: Any) -> None:
-            if not isinstance(message, AccuracyWarning):
-                return show(message, *args, **kwargs)
-            indices = message.members or [()]
-            times = message.times or [self._last] * len(indices)
-            for index, time in zip(indices, times, strict=True):
-                for member in [self._members[index[0]]] if index else self._members:
-                    onsets[member] = min(time, onsets.get(member, time))
-
+    with warnings.catch_warnings():
         warnings.simplefilter("always", AccuracyWarning)
         warnings.showwarning = note
-        return onsets
+        yield onsets
 
 
 def curves_of(result: Result) -> dict[str, Tensor]:

@@ -15,7 +15,7 @@ from .identity import CURVES, Identity
 from .job import Job, Outcome
 from .moments import aligned
 
-_MOST_TRIED = 64
+MOST_TRIED = 64
 _COMPARED_TIMES = 16
 
 
@@ -30,8 +30,8 @@ class Probe:
 
     @classmethod
     def of(cls, job: Job) -> Self:
-        causes = []
-        for sample in range(_MOST_TRIED):
+        causes: list[str] = []
+        for sample in range(MOST_TRIED):
             member = _one_member(job, sample)
             with suppress(NoSteadyStateError):
                 # A fault of the whole job is raised as it is, not as a failure of each sample.
@@ -40,7 +40,7 @@ class Probe:
             if not (outcome := job.outcome(member)).failed:
                 return cls(model, method, sample, outcome.curves)
             causes += outcome.failed.values()
-        raise InputError(f"The first {_MOST_TRIED} samples all fail. {causes[0]}")
+        raise InputError(f"The first {MOST_TRIED} samples all fail. {causes[0]}")
 
     def identity(self, job: Job, **facts: Any) -> Identity:
         members = job.members

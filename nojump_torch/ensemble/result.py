@@ -184,8 +184,8 @@ class EnsembleResult:
         parts += [f"{len(values)} values of {name}" for name, values in self.sweep.items()]
         parts.append(f"{len(self.times)} times to t = {self.times[-1].item():.6g}")
         parts.append(f"final mean ln P_no {lowest}" + f" to {highest}" * (lowest != highest))
-        troubles = {"failed": self._tally.failed, "in doubt": self._tally.doubtful}
-        parts += [f"{len(samples)} {what}" for what, samples in troubles.items() if samples]
+        troubles = {"failed": len(self._tally.failed), "in doubt": len(self._tally.doubtful)}
+        parts += [f"{count} {what}" for what, count in troubles.items() if count]
         return f"EnsembleResult({', '.join(parts)})"
 
     @property

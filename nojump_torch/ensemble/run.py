@@ -1,7 +1,7 @@
 """The loop of a run. Ranks work in rounds, so the finished samples are always 0, 1, ..., n − 1."""
 
-import math
 import time
+from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -87,29 +87,30 @@ class Run:
     def _stream(self, waiting: range) -> None:
         team, reported = self.team, waiting.start
         shares = team.each(lambda: min(self.chunks.size, _FIRST_ROUND))
+        is_watched = team.lead(lambda: bool(self._folder or self.logger))
         deadline = time.monotonic() + _REPORT_SECONDS
         with self._bar(waiting) as bar:
             while waiting:
-                # Early rounds double the samples, which spaces the first reports evenly in log n.
-                batch = waiting[: min(sum(shares), max(waiting.start, _FIRST_ROUND * team.size))]
+                batch = waiting[: sum(shares)]
+                if is_watched:  # early reports come whenever the samples have doubled
+                    batch = batch[: max(waiting.start, _FIRST_ROUND * team.size)]
                 replies = team.each(partial(self._work, team.part(batch, shares), deadline))
-                shares = [new or old for (new, _), old in zip(replies, shares, strict=True)]
-                waiting, is_due = waiting[len(batch) :], replies[0][1]
+                speeds, sizes, overdue = zip(*replies, strict=True)
+                shares, waiting = next_shares(speeds, sizes), waiting[len(batch) :]
                 bar.update(len(batch))
-                if is_due or not waiting or batch.stop >= max(2 * reported, _FIRST_ROUND):
+                is_due = overdue[0] or batch.stop >= max(2 * reported, _FIRST_ROUND)
+                if (is_watched and is_due) or not waiting:
                     began, reported = time.monotonic(), batch.stop
                     self._report(reported)
                     now = time.monotonic()
                     deadline = now + max(_REPORT_SECONDS, (now - began) / _REPORT_SHARE)
 
-    def _work(self, samples: range, deadline: float) -> tuple[int, bool]:
-        """Returns this rank's next share, in whole chunks, and whether a report is due."""
-        began = time.monotonic()
+    def _work(self, samples: range, deadline: float) -> tuple[float, int, bool]:
+        """Returns the samples per second, the size of a chunk, and whether a report is overdue."""
+        began = time.perf_counter()
         self.chunks.each(samples, self._solve, self._keep)
-        now, size = time.monotonic(), self.chunks.size
-        share = len(samples) * _ROUND_SECONDS / max(now - began, 1e-6)
-        # Where chunks are slow, ranks take one each. Otherwise a faster rank takes more.
-        return size * math.ceil(share / size), now > deadline
+        speed = len(samples) / max(time.perf_counter() - began, 1e-9)
+        return speed, self.chunks.size, time.monotonic() > deadline
 
     def _solve(self, samples: range) -> Outcome:
         return self.job.outcome(self.job.members.of(samples))
@@ -156,3 +157,10 @@ class Run:
             delay=0 if show else 2,
             leave=bool(show),
         )
+
+
+def next_shares(speeds: Sequence[float], sizes: Sequence[int]) -> list[int]:
+    """Samples that keep all ranks busy equally long, and for at least one chunk each."""
+    pairs = zip(speeds, sizes, strict=True)
+    seconds = max(_ROUND_SECONDS, *(size / speed for speed, size in pairs if speed))
+    return [max(1, round(speed * seconds)) for speed in speeds]

@@ -77,7 +77,7 @@ def log_ensemble(logger: TensorBoardLogger, result: EnsembleResult) -> None:
 
 
 def _real_parts(curves: dict[str, Tensor]) -> dict[str, Tensor]:
-    parts = {}
+    parts: dict[str, Tensor] = {}
     for name, x in curves.items():
         parts |= {f"Re {name}": x.real, f"Im {name}": x.imag} if x.is_complex() else {name: x}
     return parts

@@ -1,5 +1,6 @@
 """Samples that fail or warn, memory that runs out, and calls that are wrong."""
 
+import re
 import warnings
 
 import pytest
@@ -124,8 +125,7 @@ def test_the_budget_sets_the_chunk(sizes):
 
 def test_the_bar_shows_the_rate_and_the_time_left(capsys):
     rings().solve(TIMES, samples=100, progress=True)
-    assert "100/100 [00:00<00:00" in (bar := capsys.readouterr().err).replace("00:01", "00:00")
-    assert " samples/s" in bar
+    assert re.search(r"100/100 \[[\d:]+<00:00, +[\d.]+ samples/s", capsys.readouterr().err)
 
 
 @pytest.mark.parametrize(

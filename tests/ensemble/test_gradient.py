@@ -54,6 +54,14 @@ def test_the_gradient_reaches_the_distribution_and_the_sweep():
     assert_close(time_scale.grad, -rate, 1e-13)
 
 
+@pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])
+def test_without_gradients_the_mean_is_that_of_solve(profile, mode):
+    with mode():
+        mean = scaled(profile).mean(final, TIMES, samples=5)
+        assert_close(mean, scaled(profile).solve(TIMES, samples=5).p_no[-1], 1e-14)
+    assert not mean.requires_grad
+
+
 def test_only_one_chunk_is_alive_at_a_time(profile):
     earlier, alive = [], []
 

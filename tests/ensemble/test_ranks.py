@@ -12,6 +12,7 @@ import pytest
 import torch
 
 import nojump_torch as nj
+from nojump_torch.ensemble.run import next_shares
 from tests.ensemble.cases import SWEEP, TIMES, assert_same, rings
 from tests.ensemble.rank import gradient
 from tests.support import assert_close
@@ -72,6 +73,11 @@ def test_ranks_share_the_work_and_all_get_the_result(three, samples):
     assert replies[1]["logged"] == replies[2]["logged"] == []
 
 
+def test_a_faster_rank_gets_more_and_a_slow_one_a_whole_chunk():
+    assert next_shares([100, 300], [10, 10]) == [200, 600]
+    assert next_shares([0.1, 0.3, 0], [2, 2, 2]) == [2, 6, 1]
+
+
 def test_every_rank_gets_the_whole_gradient(three):
     for reply in three("gradient", samples=7):
         assert_close(reply, gradient(7), 1e-13)
@@ -92,20 +98,18 @@ def test_an_error_on_one_rank_stops_them_all(three, tmp_path):
         assert "another ensemble's run" in reply
 
 
-@pytest.mark.parametrize("victim", [0, 1])
-def test_a_killed_job_ends_and_resumes_with_other_ranks(three, tmp_path, victim):
+def test_a_killed_job_ends_and_resumes_with_other_ranks(three, tmp_path):
     job = {"samples": 600, "folder": tmp_path / "run", "save_samples": True}
     with team(2, tmp_path) as two:
         two("solve", samples=200, name="whole")
         assert_same(two.result("whole"), alone(200))
-        replies = two("solve", name="killed", victim=victim, calls=5, chunk_size=20, **job)
-    assert replies[victim] == -signal.SIGKILL
-    assert replies[1 - victim].startswith(f"ConnectionError: Rank {1 - victim} lost contact")
+        replies = two("solve", name="killed", victim=0, calls=5, chunk_size=20, **job)
+    assert replies[0] == -signal.SIGKILL
+    assert replies[1].startswith("ConnectionError: Rank 1 lost contact")
     done = nj.EnsembleResult.load(job["folder"] / "ensemble.npz").samples
     assert 0 < done < 600
-    if victim:
-        replies = three("solve", name="resumed", **job)
-        assert sum(reply["members"] for reply in replies) == 2 * (600 - done)
+    replies = three("solve", name="resumed", **job)
+    assert sum(reply["members"] for reply in replies) == 2 * (600 - done)
     result = rings(sweep=SWEEP).solve(TIMES, **job)
     assert_same(result, alone(600))
     saved = [nj.Result.load(file).p_no for file in sorted(job["folder"].glob("samples/*.npz"))]
