@@ -89,6 +89,10 @@ class Asymptote:
         return any(share.settled.defective for share in self.shares)
 
     @property
+    def oscillates(self) -> bool:
+        return any(share.settled.oscillates for share in self.shares)
+
+    @property
     def blurred(self) -> bool:
         return any(share.settled.blur for share in self.shares)
 

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ..base.rates import check_efficiency
 from ..base.tensors import as_complex, with_value
 from ..model import Model
 from ..riccati.linalg import Divisor
@@ -38,8 +39,17 @@ def decay_rate(model: Model, state: Any = None) -> Tensor:
     warn_about(decay.ambiguous.view(form.batch), "The decay rate", FAINT_OVERLAP)
     warn_about(decay.sensitive.view(form.batch), "The decay rate", ILL_CONDITIONED)
     growth = (decay.weights.mT * form.generator).sum((-2, -1)).real
+    growth = growth + 0 * form.start.real[:, 0, 0]  # within a sector, the state does not matter
     rate = with_value(form.offset - form.kappa * growth, decay.rate).view(form.batch)
-    return differentiable_once(rate, decay.defective.view(form.batch), "decay_rate")
+    singular = decay.defective | (decay.oscillates & (decay.rate > 0) & _trains_a_bound(model))
+    return differentiable_once(rate, singular.view(form.batch), "decay_rate")
+
+
+def _trains_a_bound(model: Model) -> bool:
+    """Whether an efficiency of 1 has a gradient, which a mean over tied modes would get wrong."""
+    parts = (part for part in model._coefficients() if part.check is check_efficiency)
+    values = (part.given(0.0, model.dtype, model.device) for part in parts)
+    return any(value.requires_grad and (value == 1).any() for value in values)
 
 
 class Decay(NamedTuple):
@@ -52,6 +62,7 @@ class Decay(NamedTuple):
     slowest: Tensor
     """The smallest real part of an eigenvalue of M, in size, that is not zero."""
     defective: Tensor
+    oscillates: Tensor
     ambiguous: Tensor
     sensitive: Tensor
 
@@ -64,12 +75,14 @@ def analyse_decay(form: LinearForm) -> Decay:
     start = torch.zeros_like(form.start) if adjoint else form.start
     generator = form.generator.mH if adjoint else form.generator
     growth, weights, slowest, plain = _generic_growth(generator, form.span(start), form.eps)
-    power, (defective, ambiguous, sensitive) = 0 * growth, plain.new_zeros(3, len(plain))
+    power = torch.zeros_like(growth)
+    defective, oscillates, ambiguous, sensitive = plain.new_zeros(4, len(plain))
 
     for member in (~plain).nonzero()[:, 0].tolist():
         spectrum = form.spectrum(member, adjoint=adjoint)
         fate, ambiguous[member] = follow(form, spectrum, start[member])
-        growth[member], defective[member] = fate.growth, fate.defective
+        growth[member] = fate.growth
+        defective[member], oscillates[member] = fate.defective, fate.oscillates
         weights[member] = weights.new_tensor(sum(s.settled.weights for s in fate.shares))
         power[member] = form.kappa * sum(share.settled.degree for share in fate.shares)
         slowest[member], sensitive[member] = _slowest(fate), fate.blurred
@@ -79,7 +92,7 @@ def analyse_decay(form: LinearForm) -> Decay:
     rate = form.offset - form.kappa * growth
     rate = rate.where(rate > 2 * form.rounding * sensitivity, 0)
     weights = weights.mH if adjoint else weights
-    return Decay(rate, weights, power, slowest, defective, ambiguous, sensitive)
+    return Decay(rate, weights, power, slowest, defective, oscillates, ambiguous, sensitive)
 
 
 def follow(form: LinearForm, spectrum: Modes, start: Tensor) -> tuple[Asymptote, bool]:

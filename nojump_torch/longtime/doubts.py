@@ -17,6 +17,10 @@ ILL_CONDITIONED = (
     "non-reciprocal, or has rates many orders below its energies. Move away from there, or use "
     "solve at the times that matter."
 )
+_SINGULAR = (
+    "It is infinite or one-sided at an exceptional point, and at an efficiency of 1 if the state "
+    "oscillates forever. Move a little away from there."
+)
 
 
 def warn_about(doubtful: Tensor, what: str, cause: str, stacklevel: int = 3) -> None:
@@ -27,15 +31,14 @@ def warn_about(doubtful: Tensor, what: str, cause: str, stacklevel: int = 3) -> 
         warnings.warn(AccuracyWarning(message, members), stacklevel=stacklevel)
 
 
-def differentiable_once(value: Tensor, defective: Tensor, what: str) -> Tensor:
-    """`value`, whose backward pass warns where it meets an exceptional point."""
+def differentiable_once(value: Tensor, singular: Tensor, what: str) -> Tensor:
+    """`value`, whose backward pass warns for the members that have no derivative."""
     if not value.requires_grad:
         return value
 
     def check(gradient: Tensor) -> None:
-        used = (gradient != 0).reshape(*defective.shape, -1).any(-1)
-        cause = "At an exceptional point it is infinite or one-sided. Move away from there."
-        warn_about(defective & used, f"The gradient of {what}", cause, stacklevel=1)
+        used = (gradient != 0).reshape(*singular.shape, -1).any(-1)
+        warn_about(singular & used, f"The gradient of {what}", _SINGULAR, stacklevel=1)
 
     value = refuse_second_derivative(value, f"for {what}. Take finite differences of the gradient.")
     value.register_hook(check)

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..base.progress import with_progress
 from ..base.tensors import with_value
 from ..quadratic.model import QuadraticModel
 from ..quadratic.pairing import BosonQuadrature, FermionMajorana
@@ -21,8 +22,6 @@ from .forms import QuadraticForm
 from .panels import Panels, Stretch, Sums
 from .resolvent import ClickIntegrals
 
-# After this many panels the rest is sampled too coarsely, and the error estimate says so.
-_MAX_PANELS = 2**14
 _MAX_PANELS_AT_ONCE = 512
 _MAX_ENTRIES_AT_ONCE = 2**19
 _PILOT_ADMIXTURE = 1e-3
@@ -32,14 +31,17 @@ _LEAVES_SECTOR = (
 )
 
 
-def integrate_clicks(model: QuadraticModel, state: GaussianState) -> ClickIntegrals:
+def integrate_clicks(
+    model: QuadraticModel, state: GaussianState, max_panels: int | None
+) -> ClickIntegrals:
     if isinstance(model, FermionMajorana | BosonQuadrature):
         model = model._simplest(state)
     form = QuadraticForm(model, state)
     tally = _Tally(model, state, form)
+    budget = max_panels or min(max(2**21 // form.start.shape[-1] ** 2, 2**10), 2**14)
     inputs = (form.generator, form.start, form.offset)
     if not any(part.requires_grad for part in inputs) or not torch.is_grad_enabled():
-        tally.march()
+        tally.march(budget)
         return tally.conclude()
 
     # A derivative excites modes and sectors that the state itself may lack. So the panels are
@@ -48,7 +50,7 @@ def integrate_clicks(model: QuadraticModel, state: GaussianState) -> ClickIntegr
         nearby = form.start.lerp(form.generic(0), _PILOT_ADMIXTURE)
         nearby = form.state(nearby.view(*form.batch, *form.mixed.shape))
         pilot = _Tally(model, nearby, QuadraticForm(model, nearby))
-        pilot.march()
+        pilot.march(budget)
     shaky = torch.zeros_like(tally.active)
     for stretch, active, survival in pilot.history:
         tally.active, sums = active, tally.panels.sum(stretch)
@@ -93,9 +95,10 @@ class _Tally:
         self.active = torch.ones_like(self.dark)
         self.history: list[_Step] = []
 
-    def march(self) -> None:
-        time, width, budget = 0.0, 4 / (self.speed.max().item() or 1), _MAX_PANELS
-        while self.active.any():
+    def march(self, budget: int) -> None:
+        """Once the budget of panels is spent, the rest is sampled coarsely, as the error shows."""
+        time, width = 0.0, 4 / (self.speed.max().item() or 1)
+        for _ in with_progress(iter(lambda: bool(self.active.any()), False), "first click", None):
             count = min(max(math.ceil(self._reach(time) / width), 4), self.widest)
             stretch = Stretch(time, width, count)
             sums = self.panels.sum(stretch)
@@ -106,8 +109,8 @@ class _Tally:
                 width /= 2
                 continue
             self.add(stretch, sums)
-            self.active = self.active & ~self._finished(time := stretch.end)
-            width = width * 2 ** coarser.count(False) if budget > 0 else 3 * time / count
+            self._retire(time := stretch.end, sums.shaky & ((self.error > 1e-4) | (budget <= 0)))
+            width = width * 2 ** coarser.count(False) if budget > 0 else time / 8
 
     def add(self, stretch: Stretch, sums: Sums) -> None:
         self.history.append(_Step(stretch, self.active, self.survival))
@@ -143,13 +146,15 @@ class _Tally:
         remaining = math.log(self.eps) / self.survival.log().clamp_max(-self.eps) - 1
         return time * remaining.where(self.active, 0).max().clamp(0.25, 3).item()
 
-    def _finished(self, time: float) -> Tensor:
+    def _retire(self, time: float, lost: Tensor) -> None:
+        """Drop the members that are complete, and those that more time would not help."""
         remainder = self.survival * (time + 2 * self.lifetime) ** 2
         negligible = remainder <= self.eps**0.8 * self.totals[..., -1]
         settled = (time >= self.horizon) & (self.drift <= 30 * self.tolerance)
-        # Past this, rounding has moved the slowest rates by as much as the wait resolves.
-        hopeless = self.speed * time * self.eps > 1
-        return settled | hopeless | (negligible & ~self.algebraic)
+        self.active = self.active & ~settled & ~(negligible & ~self.algebraic)
+        hopeless = lost | (self.speed * time * self.eps > 1)
+        self.error = self.error + self.survival.where(self.active & hopeless, 0)
+        self.active = self.active & ~hopeless
 
     def _converges(self) -> Tensor:
         return ~self.algebraic[..., None] | (self.orders < self.exponent[..., None])

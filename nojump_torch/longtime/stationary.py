@@ -85,7 +85,7 @@ def _limit(form: LinearForm, fate: Asymptote, member: int) -> tuple[Tensor, floa
             "that grows without bound and that no detector sees. Add a loss that reaches it, or "
             "monitor it."
         )
-    if any(share.settled.oscillates for share in fate.shares):
+    if fate.oscillates:
         raise NoSteadyStateError(
             f"{_subject(form, member)} has no no-jump steady state: modes of different frequencies "
             "decay equally slowly, so the conditional state oscillates forever. An efficiency "

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from numbers import Integral
 from typing import Any
 
 import torch
@@ -9,8 +10,7 @@ from torch import Tensor
 
 from ..base.errors import InputError
 from ..base.tensors import with_value
-from ..fewlevel.model import LindbladModel
-from ..model import Model
+from ..quadratic.model import QuadraticModel
 from .doubts import warn_about
 from .forms import require_model
 from .quadrature import integrate_clicks
@@ -37,7 +37,7 @@ class FirstClick:
     channels: list[str]
 
 
-def first_click(model: Model, state: Any) -> FirstClick:
+def first_click(model: Any, state: Any, *, max_panels: int | None = None) -> FirstClick:
     """The waiting-time distributions of a constant model, integrated over all time.
 
     A `LindbladModel` takes three linear solves. A quadratic model takes a quadrature with error
@@ -46,6 +46,8 @@ def first_click(model: Model, state: Any) -> FirstClick:
     Args:
         model: A `QuadraticModel` or a `LindbladModel`.
         state: The state at t = 0. Its batch axes broadcast with the model's.
+        max_panels: The most panels that the quadrature spends on resolving the integrand, each
+            on a few of its oscillations. By default 16384, falling to 1024 for long chains.
 
     Warns:
         AccuracyWarning: If the error may exceed 1e-8, or a relative 1e-6 in the mean and the
@@ -55,8 +57,13 @@ def first_click(model: Model, state: Any) -> FirstClick:
     model._require_constant("first_click")
     if state is None:
         raise InputError("state must be the state at t = 0, but it is None.")
-    integrate: Any = resolve_clicks if isinstance(model, LindbladModel) else integrate_clicks
-    probabilities, never, moments, error = integrate(model, state)
+    if max_panels is not None and not (isinstance(max_panels, Integral) and max_panels > 0):
+        raise InputError(f"max_panels must be a positive whole number, but it is {max_panels!r}.")
+    probabilities, never, moments, error = (
+        integrate_clicks(model, state, max_panels)
+        if isinstance(model, QuadraticModel)
+        else resolve_clicks(model, state)
+    )
 
     eps, clicked = torch.finfo(model.dtype).eps, probabilities.sum(-1)
     clicks = clicked > 64 * eps
@@ -68,8 +75,8 @@ def first_click(model: Model, state: Any) -> FirstClick:
         ~(error <= (1e-8 if model.dtype == torch.float64 else 1e-3)),
         "The first click",
         f"Its error reaches about {error.nan_to_num(1).max().item():.0e}: the wait is many orders "
-        "longer than the model's fastest time scale, or a click is nearly impossible. Remove "
-        "scales that do not matter, or use solve at the times that do.",
+        "longer than the model's fastest time scale, or a click is nearly impossible. Raise "
+        "max_panels for a quadratic model, or use solve at the times that matter.",
     )
     return FirstClick(
         probabilities=with_value(probabilities, probabilities.clamp(0, 1)),

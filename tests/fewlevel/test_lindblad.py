@@ -135,7 +135,7 @@ def test_without_jumps_nothing_clicks():
         ({"H": qutip.spre(qutip.sigmax())}, "superoperator"),
         ({"jump_ops": [np.eye(3)]}, r"jump_ops\[0\] must be a square matrix"),
         ({"efficiencies": 1.5}, "efficiencies must lie in"),
-        ({"efficiencies": [0.5, 0.5]}, "there are 1 channels"),
+        ({"efficiencies": [0.5, 0.5]}, "efficiencies has shape"),
         ({"rates": -1}, "rates must be non-negative"),
         ({"names": ["a", "b"]}, "names must"),
         ({"state": [1, 1]}, "Normalise"),

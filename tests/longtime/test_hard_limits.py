@@ -7,7 +7,6 @@ import torch
 from scipy.integrate import quad
 
 import nojump_torch as nj
-from nojump_torch.longtime import quadrature
 from tests.support import assert_close, double, random_case
 from tests.support.paper import paper_chain
 
@@ -100,11 +99,10 @@ def test_a_vacuum_that_cannot_click():
     assert click.mean_time == click.variance == math.inf
 
 
-def test_too_many_oscillations_warn(monkeypatch):
-    monkeypatch.setattr(quadrature, "_MAX_PANELS", 20)
+def test_too_many_oscillations_warn():
     case = paper_chain(0.5, sites=2, rate=1e-3)
     with pytest.warns(nj.AccuracyWarning, match="first click"):
-        nj.first_click(case.model(), case.state())
+        nj.first_click(case.model(), case.state(), max_panels=20)
 
 
 def test_a_derivative_beyond_the_precision_of_the_state_warns():

@@ -88,6 +88,12 @@ def test_the_slope_of_the_decay_rate_around_the_exceptional_point():
         rates.sum().backward()
 
 
+def test_the_one_sided_slope_in_a_perfect_efficiency_warns():
+    rate = nj.decay_rate(driven_qubit(1.0, double(1.0).requires_grad_()), GROUND)
+    with pytest.warns(nj.AccuracyWarning, match="efficiency of 1"):
+        rate.backward()
+
+
 @pytest.mark.parametrize("distance", [1e-12, 1e-10, 1e-8])
 def test_a_hair_from_the_exceptional_point_warns(distance):
     for function in (nj.decay_rate, nj.no_jump_steady_state):

@@ -1,0 +1,1 @@
+"""The paper's data figures: ``python -m experiments.figures --out DIR``."""
