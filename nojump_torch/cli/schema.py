@@ -1,5 +1,7 @@
 """What a model file may say. Nothing here needs torch."""
 
+import re
+from contextlib import suppress
 from typing import Annotated, Any, Self
 
 from pydantic import (
@@ -38,10 +40,11 @@ def _as_names(name: Any) -> Any:
 
 
 def _as_bytes(size: Any) -> float:
-    try:
-        return float(TypeAdapter(ByteSize).validate_python(size))
-    except ValidationError:
-        raise ValueError(f'it must be a size such as "2 GB", but it is {size!r}.') from None
+    # pydantic alone reads only the start of the text, and would take "1,5 GB" for one byte.
+    if not isinstance(size, str) or re.fullmatch(r"\s*\d*\.?\d+\s*[a-zA-Z]*\s*", size):
+        with suppress(ValidationError):
+            return float(TypeAdapter(ByteSize).validate_python(size))
+    raise ValueError(f'it must be a size such as "2 GB", but it is {size!r}.')
 
 
 class ModelTable(Section):

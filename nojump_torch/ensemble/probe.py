@@ -37,6 +37,7 @@ class Probe:
                 # A fault of the whole job is raised as it is, not as a failure of each sample.
                 model, _ = job.members.build(member)
                 method = _checked_method(job, model)
+                _require_same_inputs(model, job.members.build(member)[0])
             if not (outcome := job.outcome(member)).failed:
                 return cls(model, method, sample, outcome.curves)
             causes += outcome.failed.values()
@@ -85,6 +86,15 @@ def _one_member(job: Job, sample: int) -> range:
     points = job.members.points
     member = sample * points + (-1 - sample) % points
     return range(member, member + 1)
+
+
+def _require_same_inputs(model: Model, rebuilt: Model) -> None:
+    for first, second in zip(model._coefficients(), rebuilt._coefficients(), strict=False):
+        if not torch.allclose(first.initial(), second.initial(), atol=1e-12):
+            raise InputError(
+                f"build gave another {first.name} when called again with the same draws, so a "
+                "sample could not be rebuilt. Move its random numbers into disorder."
+            )
 
 
 def _checked_method(job: Job, model: Model) -> str:

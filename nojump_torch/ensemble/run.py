@@ -21,7 +21,7 @@ from .tally import Tally
 from .team import Team
 
 _FIRST_ROUND = 64
-_ROUND_SECONDS, _REPORT_SECONDS = 2.0, 10.0
+_ROUND_SECONDS, _REPORT_SECONDS, _CURVES_SECONDS = 2.0, 10.0, 300.0
 # On a slow disk or network, reports are spaced so that they take at most this share of the time.
 _REPORT_SHARE = 0.03
 
@@ -33,7 +33,7 @@ class Logger(Protocol):
         """Called with the statistics so far, as samples arrive."""
 
     def log_ensemble(self, result: EnsembleResult) -> None:
-        """Called once, at the end."""
+        """Called at the end, and every few minutes of a long run."""
 
 
 @dataclass(kw_only=True)
@@ -51,6 +51,7 @@ class Run:
         members = self.job.members
         self._folder = self.path and Folder(self.path, self._identity)
         self._unreported = self._empty_tally(self.probe.model.device)
+        self._curves_logged = time.monotonic()
         self._total = EnsembleResult(
             times=self.job.times,
             samples=0,
@@ -72,7 +73,7 @@ class Run:
         with ExitStack() as stack:
             done = team.lead(lambda: self._open(stack, samples))
             self._stream(range(done, samples))
-            team.lead(self._conclude)
+            team.lead(self._log_curves)
         return EnsembleResult._unpack(*team.broadcast(self._total._pack()))
 
     def _open(self, stack: ExitStack, samples: int) -> int:
@@ -138,10 +139,13 @@ class Run:
             self._folder.save(self._total)
         if self.logger:
             self.logger.log_convergence(self._total)
+        if time.monotonic() > self._curves_logged + _CURVES_SECONDS:
+            self._log_curves()
 
-    def _conclude(self) -> None:
+    def _log_curves(self) -> None:
         if self.logger:
             self.logger.log_ensemble(self._total)
+        self._curves_logged = time.monotonic()
 
     def _empty_tally(self, device: torch.device) -> Tally:
         return Tally.empty(self.probe.curves, self.job.members.points, device)

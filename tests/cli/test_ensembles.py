@@ -152,7 +152,7 @@ def test_an_unknown_is_its_start(tmp_path):
         ({"times": "values = { uniform = [0, 1] }"}, "a fixed value is needed"),
         ({"ensemble": ""}, "with an [ensemble] table"),
         ({"ensemble": "[ensemble]\nsamples = 0"}, "ensemble.samples"),
-        ({"ensemble": '[ensemble]\nsamples = 5\nmemory = "lots"'}, 'a size such as "2 GB"'),
+        ({"ensemble": '[ensemble]\nsamples = 5\nmemory = "1,5 GB"'}, 'a size such as "2 GB"'),
         ({"ensemble": '[ensemble]\nsamples = 5\nmemory = "1 kB"'}, "memory is 1 kB, but one"),
         ({"ensemble": "[ensemble]\nsamples = 5\n[solver]\nsave_states = true"}, "keeps no states"),
     ],

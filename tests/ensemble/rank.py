@@ -25,7 +25,7 @@ class Recorder:
         self.samples.append(result.samples)
 
     def log_ensemble(self, result):
-        self.samples.append("end")
+        self.samples.append("curves")
 
 
 def solve(samples, name, *, seeds=(7, 7, 7), victim=None, calls=0, fatal=True, **options):

@@ -8,8 +8,9 @@ import torch
 from torch.distributions import Bernoulli, Uniform
 
 import nojump_torch as nj
-from nojump_torch.ensemble import job
+from nojump_torch.ensemble import job, run
 from tests.ensemble.cases import DISORDER, TIMES, assert_same, assert_statistics_of, ring, rings
+from tests.ensemble.rank import Recorder
 from tests.support import assert_close
 
 
@@ -123,6 +124,14 @@ def test_the_budget_sets_the_chunk(sizes):
     assert max(sizes) == 8
 
 
+def test_a_slow_run_reports_by_the_clock(monkeypatch):
+    for name in ("_ROUND_SECONDS", "_REPORT_SECONDS", "_CURVES_SECONDS"):
+        monkeypatch.setattr(run, name, 0)
+    monkeypatch.setattr(run, "_REPORT_SHARE", float("inf"))
+    rings().solve(TIMES, samples=6, chunk_size=2, logger=(recorder := Recorder()))
+    assert recorder.samples[:5] == [2, "curves", 4, "curves", 6]
+
+
 def test_the_bar_shows_the_rate_and_the_time_left(capsys):
     rings().solve(TIMES, samples=100, progress=True)
     assert re.search(r"100/100 \[[\d:]+<00:00, +[\d.]+ samples/s", capsys.readouterr().err)
@@ -166,5 +175,7 @@ def test_bad_build_functions():
         rings(lambda loss, phase: ring(loss, phase)[0]).solve(TIMES, samples=5)
     with pytest.raises(nj.InputError, match="must keep the one batch axis"):
         rings(lambda loss, phase: ring(loss[:, None], phase)).solve(TIMES, samples=5)
+    with pytest.raises(nj.InputError, match=r"another rate of Loss.*into disorder"):
+        rings(lambda loss, phase: ring(torch.rand_like(loss), phase)).solve(TIMES, samples=5)
     with pytest.raises(TypeError, match="no argument 'seed'"):
         rings().solve(TIMES, samples=5, seed=1)

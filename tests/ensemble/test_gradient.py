@@ -62,6 +62,19 @@ def test_without_gradients_the_mean_is_that_of_solve(profile, mode):
     assert not mean.requires_grad
 
 
+def test_the_gradient_passes_through_the_adjoint():
+    slope = double(0.7).requires_grad_()
+
+    def build(noise):
+        model = nj.FermionNumberConserving([[0.0]], [nj.Loss(lambda t: slope * noise * t)])
+        return model, model.product_state([1])
+
+    ensemble = nj.Ensemble(build, {"noise": torch.rand})
+    ensemble.mean(final, [1.0], samples=4, chunk_size=2).backward()
+    half = ensemble.draws(range(4))["noise"] / 2
+    assert_close(slope.grad, (-half * (-slope * half).exp()).mean(), 1e-7)
+
+
 def test_only_one_chunk_is_alive_at_a_time(profile):
     earlier, alive = [], []
 

@@ -69,7 +69,7 @@ def test_ranks_share_the_work_and_all_get_the_result(three, samples):
     members = [reply["members"] for reply in replies]
     assert sum(members) == 2 * samples
     assert sum(count > 0 for count in members) == min(samples, 3)
-    assert replies[0]["logged"][-2:] == [samples, "end"]
+    assert replies[0]["logged"][-2:] == [samples, "curves"]
     assert replies[1]["logged"] == replies[2]["logged"] == []
 
 
