@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .base.coefficient import Coefficient, PrecisionModule
 from .base.errors import InputError
-from .base.tensors import as_precision
+from .base.tensors import as_precision, broadcast_batch
 from .riccati.flow import Integrator
 
 
@@ -69,6 +69,13 @@ class Model(PrecisionModule, ABC):
     ) -> Evolution:
         """Check the state, describe the evolution as flows, and have them integrated."""
 
+    def _batch_with(self, matrices: Tensor) -> torch.Size:
+        """The batch of a solve from the states of these matrices."""
+        batch = broadcast_batch({"the model": self.batch_shape, "state": matrices.shape[:-2]})
+        if not batch.numel():
+            raise InputError(f"The batch is empty: its shape is {tuple(batch)}.")
+        return batch
+
     def _require_constant(self, what: str) -> None:
         if self.time_dependent:
             names = ", ".join(part.name for part in self._coefficients() if part.time_dependent)
@@ -76,6 +83,14 @@ class Model(PrecisionModule, ABC):
                 f"{what} needs a constant model, but this one depends on time ({names}). "
                 "Freeze it at one time with model.at(t)."
             )
+
+
+def require_model(model: Any) -> None:
+    if not isinstance(model, Model):
+        raise InputError(
+            "model must be a QuadraticModel or a LindbladModel, "
+            f"but it is a {type(model).__name__}."
+        )
 
 
 def distinct_labels(labels: Iterable[str]) -> list[str]:

@@ -1,5 +1,6 @@
 """A model's input: fixed numbers, trainable ones, or a function of time."""
 
+import copy
 import inspect
 from collections.abc import Callable
 from typing import Any, Self, TypeAlias
@@ -37,6 +38,14 @@ class PrecisionModule(nn.Module):
             if isinstance(target, str | torch.device):
                 as_device(target)
         return super().to(*args, **kwargs)
+
+    def _with(self, **inputs: Any) -> Self:
+        """A twin that shares all with this module but the given inputs."""
+        twin = copy.copy(self)
+        twin._modules, twin._buffers = dict(self._modules), dict(self._buffers)
+        for key, value in inputs.items():
+            setattr(twin, key, value)
+        return twin
 
     def __setattr__(self, name: str, value: Any) -> None:
         # `jump.rate = ...` replaces the input that the property of that name shows.

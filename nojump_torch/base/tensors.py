@@ -94,6 +94,15 @@ def broadcast_batch(shapes: Mapping[str, Sequence[int]]) -> torch.Size:
         ) from None
 
 
+def flatten_batch(tensor: Tensor, batch: torch.Size, event_axes: int) -> Tensor:
+    """One batch axis, of size 1 if the whole batch shares the tensor."""
+    split = tensor.ndim - event_axes
+    event = tensor.shape[split:]
+    if tensor.shape[:split].numel() == 1:
+        return tensor.reshape(1, *event)
+    return tensor.expand(*batch, *event).reshape(batch.numel(), *event)
+
+
 def require(valid: Tensor, value: Tensor, name: str, demand: str, remedy: str = "") -> None:
     """Raise an InputError that shows the first entry of `value` where `valid` is false."""
     if not valid.all():

@@ -8,7 +8,7 @@ from typing import Any
 
 from ..base.errors import InputError
 from ..clicks import ClickRecords
-from ..clicks.storage import _CHANNEL
+from ..clicks.storage import CHANNEL
 from ..files.atomic import staged_folder
 from ..files.csv_writer import write_csv
 from ..files.table import read_table
@@ -71,7 +71,7 @@ def _read_data(arguments: argparse.Namespace, channels: list[str]) -> list[Any]:
         raise InputError("A data file is listed twice, which would shrink the errors. Drop one.")
     data = [
         MeasuredCurves.load(path, errors=arguments.errors)
-        if read_table(path, required=[TIME]).find(_CHANNEL) is None
+        if read_table(path, required=[TIME]).find(CHANNEL) is None
         else ClickRecords.load(
             path, labels=channels, duration=arguments.duration, records=arguments.records
         )

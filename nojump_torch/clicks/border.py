@@ -16,8 +16,8 @@ from ..base.tensors import with_value
 from ..model import Evolution
 from ..quadratic.model import QuadraticModel
 from ..quadratic.states import GaussianState
+from ..riccati.accuracy import TOLERANCE
 from ..riccati.equation import Equation, Frame
-from ..riccati.exact import _TOLERANCE
 from ..riccati.flow import Integrator
 from ..riccati.linalg import trace
 from ..riccati.ode import OdeSolver
@@ -74,7 +74,7 @@ def evolve_after_click(
     # The ratio is a difference, and loses digits where the click makes a silence much rarer.
     ratio, eps = silence_ratio(bordered, width, plain.kappa), torch.finfo(model.dtype).eps
     ratio = with_value(ratio, ratio.clamp_min(eps))
-    noise, tolerance = 16 * eps, _TOLERANCE[model.dtype]
+    noise, tolerance = 16 * eps, TOLERANCE[model.dtype]
     if isinstance(integrate, OdeSolver):
         noise = max(noise, integrate.rtol, integrate.atol)
         tolerance = min(100 * max(noise, tolerance), 1e-2)

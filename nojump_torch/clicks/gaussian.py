@@ -10,7 +10,6 @@ from torch import Tensor
 
 from ..base.tensors import with_value
 from ..quadratic.model import QuadraticModel
-from ..quadratic.number_conserving import _NumberConserving
 from ..quadratic.states import GaussianState
 from ..quadratic.terms import join_channels
 from ..riccati.dense import DenseFlow
@@ -114,20 +113,20 @@ class GaussianWatch(Watch):
         model._require_room(problem, 1)
         self.batch, self.single_click = problem.batch, model.statistics == "boson"
         self._antisymmetric = not problem.start.is_complex()
-        self._kicks = Kicks(*(problem._flatten(part, 3) for part in kicks(model, terms)))
-        if isinstance(model, _NumberConserving) and (real := model._in_real_gauge(problem)):
+        self._kicks = Kicks(*(problem.flatten(part, 3) for part in kicks(model, terms)))
+        if real := model._in_real_gauge(problem):
             # A jump on a site only gains a phase.
             problem, self._kicks = real, Kicks(*(part.real for part in self._kicks))
-        self._problem, self._start = problem, problem._flatten(problem.start, 2)
+        self._problem, self._start = problem, problem.flatten(problem.start, 2)
         seen = join_channels([group.seen for group in terms.groups], model._anchor)
-        self._seen = problem._flatten(seen, 1)
+        self._seen = problem.flatten(seen, 1)
         self.monitor = self._monitor(problem.equation, Frame(problem.centre))
 
     def _monitor(self, equation: Callable[[float], Equation], frame: Frame) -> Monitor:
         problem = self._problem
         *matrices, b = equation(0.0)
-        A, Q, R = (problem._flatten(matrix, 2) for matrix in matrices)
-        fixed = frame.equation(Equation(A, Q, R, problem._flatten(b, 0)), problem.kappa)
+        A, Q, R = (problem.flatten(matrix, 2) for matrix in matrices)
+        fixed = frame.equation(Equation(A, Q, R, problem.flatten(b, 0)), problem.kappa)
         start = frame.enter(self._start)
         if self.single_click:
             width = self._kicks.left.shape[-1]
@@ -155,7 +154,7 @@ class GaussianWatch(Watch):
         routes = []
         waiting = torch.ones(self.batch.numel(), dtype=torch.bool, device=self._start.device)
         for structure in () if self.single_click else self._problem.structures:
-            fits = waiting & self._problem._flatten(structure.holds, 0)
+            fits = waiting & self._problem.flatten(structure.holds, 0)
             if fits.any():
                 ranks = structure.factorise(self._start)[1]
                 if structure.pure:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..quadratic.model import QuadraticModel
 from ..quadratic.nambu import omega
-from ..quadratic.pairing import _Pairing
+from ..quadratic.pairing import PairingModel
 from ..quadratic.terms import Channels, Terms, join_channels
 from ..riccati.equation import Frame
 
@@ -44,7 +44,7 @@ class Kicks(NamedTuple):
 
 def kicks(model: QuadraticModel, terms: Terms) -> Kicks:
     """Those of all channels."""
-    of_group = _with_pairing if isinstance(model, _Pairing) else _without_pairing
+    of_group = _with_pairing if isinstance(model, PairingModel) else _without_pairing
     none = terms.h.real.new_zeros(0)
     groups = terms.groups or (Channels("loss", none, none, sites=none.long()),)
     fields = zip(*(of_group(model, group) for group in groups), strict=True)

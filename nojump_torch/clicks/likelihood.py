@@ -12,8 +12,8 @@ from ..base.derivatives import refuse_second_derivative
 from ..base.errors import AccuracyWarning, InputError
 from ..base.memory import require_memory
 from ..model import Model
+from ..riccati.accuracy import TOLERANCE
 from ..riccati.escapes import add_derivative, watch_amplification
-from ..riccati.exact import _TOLERANCE
 from ..riccati.flow import Solution
 from .monitor import Monitor, Route, Watch
 from .records import ClickRecords
@@ -50,7 +50,7 @@ def log_likelihood(model: Model, state: Any, records: ClickRecords) -> Tensor:
         return watched.monitor.seen.new_zeros(shape)
     rows = _Rows(Waits(records), *np.divmod(np.arange(math.prod(shape)), len(records)))
     log_p, error = rows.checked(watched.monitor, _MARGIN[model.dtype])
-    tolerance = _TOLERANCE[model.dtype]
+    tolerance = TOLERANCE[model.dtype]
     if not ((error <= tolerance / 10) & log_p.isfinite()).all():
         log_p, error = _rescore(watched, rows, log_p, error, tolerance / 10)
     if (error > tolerance).any():

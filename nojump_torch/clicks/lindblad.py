@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..fewlevel.flow import LindbladFlow
 from ..fewlevel.liouville import from_real, to_real
-from ..fewlevel.model import LindbladModel, _flatten
+from ..fewlevel.model import LindbladModel
 from ..riccati.linalg import norm_bound, trace
 from ..riccati.stepper import Stepper, of_members
 from .monitor import CAREFUL_STEPS, Carry, Monitor, Route, Watch
@@ -72,7 +72,7 @@ class LindbladWatch(Watch):
     def __init__(self, model: LindbladModel, state: Any) -> None:
         rho = model._density_matrix(state)
         self.batch = rho.shape[:-2]
-        fixed = _flatten(model._lindbladian()(0.0), self.batch)
+        fixed = model._lindbladian()(0.0).flatten(self.batch)
         start = to_real(rho).reshape(-1, model.levels, model.levels)
         self.monitor = _LindbladMonitor(
             flow=LindbladFlow(

@@ -17,7 +17,7 @@ from ..files.text import error_at, suggestion
 VERSION = 1
 _RECORD = ("record", "run", "shot", "trajectory")
 _TIME = ("time", "t")
-_CHANNEL = ("channel", "detector")
+CHANNEL = ("channel", "detector")
 _DURATION, _VERSION = "duration", "format_version"
 _NO_CLICK = -1
 
@@ -39,14 +39,14 @@ def write_records(
             for click in [next(clicks) for _ in range(count)] or [(None, None)]:
                 yield [record, *click, end, VERSION]
 
-    write_csv(path, [_RECORD[0], _TIME[0], _CHANNEL[0], _DURATION, _VERSION], rows())
+    write_csv(path, [_RECORD[0], _TIME[0], CHANNEL[0], _DURATION, _VERSION], rows())
 
 
 def read_records(
     path: PathLike, labels: Sequence[str] | None, duration: float | None, count: int | None
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """The times and channels of all clicks, and the counts and durations of the records."""
-    table = read_table(path, required=[_RECORD, _TIME, _CHANNEL])
+    table = read_table(path, required=[_RECORD, _TIME, CHANNEL])
     if table.find(_VERSION) is not None:
         cause = f"only format_version {VERSION} can be read. Upgrade nojump_torch."
         _require(table, table.numbers(_VERSION, empty=VERSION) == VERSION, cause)
@@ -140,7 +140,7 @@ def _channels(table: Table, labels: list[str] | None) -> np.ndarray:
         raise table.error(row, cause)
 
     found: dict[tuple[Any, str], int] = {}
-    entries = list(zip(table.cells(_CHANNEL), table.texts(_CHANNEL), strict=True))
+    entries = list(zip(table.cells(CHANNEL), table.texts(CHANNEL), strict=True))
     for row, entry in enumerate(entries):
         if entry not in found:
             found[entry] = index(row, *entry)

@@ -22,13 +22,12 @@ from ..model import Model
 from ..quadratic.model import QuadraticModel
 from ..quadratic.states import GaussianState
 from ..quadratic.terms import join_channels
-from ..riccati.exact import _TOLERANCE
+from ..riccati.accuracy import TOLERANCE
 from ..riccati.linalg import trace
 from ..riccati.structure import Structure
 from .border import evolve_after_click
 from .kicks import Kicks, kicks
 from .pinning import purify, truncate
-from .watch import simplest
 
 
 def waiting_times(
@@ -75,7 +74,7 @@ def waiting_times(
         clicked = _few_levels_after(model, state, channel)
     else:
         assert isinstance(model, QuadraticModel)
-        model = simplest(model, state)
+        model = model._simplest(state)
         kick = _checked_kick(model, state, channel)
         if model.statistics == "boson":
             checked_observables(model, observables)
@@ -117,7 +116,7 @@ def _require_click(label: str, seen: Tensor, intensity: Tensor, size: Tensor) ->
             f"after is {label!r}, but that channel cannot click{where}: its rate or efficiency is "
             "0, or the state is dark to it. Choose another channel or state."
         )
-    if (faint := rounding > _TOLERANCE[intensity.dtype] * intensity).any():
+    if (faint := rounding > TOLERANCE[intensity.dtype] * intensity).any():
         message = (
             f"The state after a click in {label!r} may err by {(rounding / intensity).max():.0e}, "
             "because the state is nearly dark to that channel. Choose another channel or state."

@@ -2,11 +2,9 @@
 
 from typing import Any
 
-from ..base.errors import InputError
 from ..fewlevel.model import LindbladModel
-from ..model import Model
+from ..model import Model, require_model
 from ..quadratic.model import QuadraticModel
-from ..quadratic.pairing import _Pairing
 from .gaussian import GaussianWatch
 from .lindblad import LindbladWatch
 from .monitor import Watch
@@ -16,17 +14,10 @@ ONE_BOSON_CLICK = (
 )
 
 
-def simplest(model: QuadraticModel, state: Any) -> QuadraticModel:
-    return model._simplest(state) if isinstance(model, _Pairing) else model
-
-
 def watch(model: Model, state: Any, caller: str) -> Watch:
-    if not isinstance(model, QuadraticModel | LindbladModel):
-        raise InputError(
-            f"model must be a QuadraticModel or a LindbladModel, "
-            f"but it is a {type(model).__name__}."
-        )
+    require_model(model)
     model._require_constant(caller)
     if isinstance(model, LindbladModel):
         return LindbladWatch(model, state)
-    return GaussianWatch(simplest(model, state), state)
+    assert isinstance(model, QuadraticModel)
+    return GaussianWatch(model._simplest(state), state)

@@ -82,6 +82,5 @@ def _without_detectors(model: Model) -> Model:
     if isinstance(model, LindbladModel):
         return model._with(efficiencies=torch.zeros_like(model._efficiencies.initial()))
     assert isinstance(model, QuadraticModel)
-    return model._with(
-        jump._with(efficiency=torch.zeros_like(jump._efficiency.initial())) for jump in model._jumps
-    )
+    jumps = (j._with(efficiency=torch.zeros_like(j._efficiency.initial())) for j in model._jumps)
+    return model._with(jumps=torch.nn.ModuleList(jumps))

@@ -8,7 +8,7 @@ import torch
 
 from ..base.errors import InputError
 from ..base.tensors import Numbers, as_tensor, require_real
-from ..model import Model
+from ..model import Model, require_model
 from ..riccati.exact import ExactSolver
 from ..riccati.flow import Integrator
 from ..riccati.ode import OdeSolver
@@ -29,11 +29,7 @@ def choose_solver(
     progress: bool | None = None,
 ) -> tuple[str, Integrator]:
     """The name of the method that will run, and its solver."""
-    if not isinstance(model, Model):
-        raise InputError(
-            f"model must be a QuadraticModel or a LindbladModel, "
-            f"but it is a {type(model).__name__}."
-        )
+    require_model(model)
     if method not in (known := ("auto", "exact", *METHODS)):
         raise InputError(f"method must be one of {', '.join(known)}, but it is {method!r}.")
     relative = _tolerance(rtol, "rtol", _DEFAULT_RTOL[model.dtype])

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ..base.errors import InputError
 from ..base.memory import require_memory
+from ..base.tensors import flatten_batch
 from ..riccati.linalg import diagonal, identity
 from .operators import USE_QUADRATIC
 
@@ -73,6 +74,10 @@ class Lindbladian(NamedTuple):
     def click_forms(self) -> Tensor:
         """Rows (..., K, D²) whose products with the real form of ρ are the click rates."""
         return self.seen[..., None] * to_real(self.intensities()).flatten(-2)
+
+    def flatten(self, batch: torch.Size) -> "Lindbladian":
+        parts = zip(self, (2, 3, 1, 1), strict=True)
+        return Lindbladian(*(flatten_batch(part, batch, axes) for part, axes in parts))
 
     def unmonitored(self) -> "Lindbladian":
         return self._replace(seen=torch.zeros_like(self.seen), missed=self.seen + self.missed)

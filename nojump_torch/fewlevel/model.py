@@ -1,6 +1,5 @@
 """The general framework: any Hamiltonian and any jump operators."""
 
-import copy
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any, Self, cast
@@ -153,14 +152,6 @@ class LindbladModel(Model):
     def _operators(self) -> list[Coefficient]:
         return cast(list[Coefficient], list(self._jump_ops))
 
-    def _with(self, **inputs: Any) -> Self:
-        """A model that shares all with this one but the given inputs."""
-        twin = copy.copy(self)
-        twin._modules, twin._buffers = dict(self._modules), dict(self._buffers)
-        for key, value in inputs.items():
-            setattr(twin, key, value)
-        return twin
-
     def _lindbladian(self) -> Callable[[float], Lindbladian]:
         """The model's checked numbers as a function of time. Constants are read once, now."""
         _ = self.batch_shape
@@ -171,6 +162,7 @@ class LindbladModel(Model):
 
         def read(t: float) -> Lindbladian:
             hamiltonian, jumps = as_complex(H(t)), [as_complex(part(t)) for part in operators]
+            hamiltonian = (hamiltonian + hamiltonian.mH) / 2  # so its gradient is Hermitian too
             if not jumps:
                 stack = hamiltonian.new_zeros(0, self.levels, self.levels)
             elif self._stacked and jumps[0].ndim > 2:
@@ -191,10 +183,7 @@ class LindbladModel(Model):
     def _density_matrix(self, state: Any) -> Tensor:
         """The checked state, with the batch axes of the model too."""
         rho = density_matrix(state, self.levels, self.dtype, self.device)
-        batch = broadcast_batch({"the model": self.batch_shape, "state": rho.shape[:-2]})
-        if not batch.numel():
-            raise InputError(f"The batch is empty: its shape is {tuple(batch)}.")
-        return rho.expand(*batch, -1, -1)
+        return rho.expand(*self._batch_with(rho), -1, -1)
 
     def _observables(self, observables: Any) -> dict[str, Tensor]:
         """The checked operators by name. Those of a list are named by their index."""
@@ -226,7 +215,7 @@ class LindbladModel(Model):
         )
         solution = integrate(
             LindbladFlow(
-                coefficients=lambda t: _flatten(lindbladian(t), batch),
+                coefficients=lambda t: lindbladian(t).flatten(batch),
                 constant=not self.time_dependent,
                 start=to_real(rho).reshape(-1, self.levels, self.levels),
                 keep_states=False,
@@ -242,18 +231,6 @@ class LindbladModel(Model):
         log_p, doubt = solution.log_p.reshape(*batch, -1), solution.doubt.reshape(*batch, -1)
         kept = from_real(states) if save_states else None
         return Evolution(log_p, rates, diagonal(states).clone(), kept, doubt)
-
-
-def _flatten(lindbladian: Lindbladian, batch: torch.Size) -> Lindbladian:
-    """One batch axis, of size 1 where the whole batch shares a tensor."""
-
-    def flat(part: Tensor, event_axes: int) -> Tensor:
-        event = part.shape[-event_axes:]
-        if part.shape[:-event_axes].numel() == 1:
-            return part.reshape(1, *event)
-        return part.expand(*batch, *event).reshape(batch.numel(), *event)
-
-    return Lindbladian(*map(flat, lindbladian, (2, 3, 1, 1)))
 
 
 def _channel_names(names: Any, count: int) -> list[str]:

@@ -12,12 +12,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..base.errors import InputError
 from ..base.memory import require_memory
-from ..base.tensors import broadcast_batch
 from ..fewlevel.liouville import from_real, to_real
 from ..fewlevel.model import LindbladModel
-from ..model import Model
+from ..model import Model, require_model
 from ..quadratic.model import QuadraticModel
 from ..riccati.linalg import identity, norm_bound, trace
 from .schur import Modes
@@ -41,9 +39,8 @@ class LinearForm(ABC):
     def __init__(
         self, model: Model, generator: Tensor, start: Tensor, offset: Tensor, kappa: float
     ) -> None:
-        self.batch = broadcast_batch({"the model": model.batch_shape, "state": start.shape[:-2]})
-        if not (members := self.batch.numel()):
-            raise InputError(f"The batch is empty: its shape is {tuple(self.batch)}.")
+        self.batch = model._batch_with(start)
+        members = self.batch.numel()
         require_memory(
             _WORKING_MATRICES * 16 * members * generator.shape[-1] ** 2,
             f"The long-time limit of {members} models",
@@ -156,11 +153,3 @@ def linear_form(model: Any, state: Any, what: str) -> LinearForm:
     require_model(model)
     model._require_constant(what)
     return (FewLevelForm if isinstance(model, LindbladModel) else QuadraticForm)(model, state)
-
-
-def require_model(model: Any) -> None:
-    if not isinstance(model, QuadraticModel | LindbladModel):
-        raise InputError(
-            f"model must be a QuadraticModel or a LindbladModel, but it is a "
-            f"{type(model).__name__}."
-        )

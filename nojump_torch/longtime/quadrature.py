@@ -13,7 +13,6 @@ from torch import Tensor
 from ..base.progress import with_progress
 from ..base.tensors import with_value
 from ..quadratic.model import QuadraticModel
-from ..quadratic.pairing import BosonQuadrature, FermionMajorana
 from ..quadratic.states import GaussianState
 from ..riccati.linalg import norm_bound
 from .decay import analyse_decay
@@ -34,8 +33,7 @@ _LEAVES_SECTOR = (
 def integrate_clicks(
     model: QuadraticModel, state: GaussianState, max_panels: int | None
 ) -> ClickIntegrals:
-    if isinstance(model, FermionMajorana | BosonQuadrature):
-        model = model._simplest(state)
+    model = model._simplest(state)
     form = QuadraticForm(model, state)
     tally = _Tally(model, state, form)
     budget = max_panels or min(max(2**21 // form.start.shape[-1] ** 2, 2**10), 2**14)

@@ -8,11 +8,11 @@ from torch import Tensor
 
 from ..base.errors import NoSteadyStateError
 from ..base.tensors import as_complex, with_value
-from ..model import Model
+from ..model import Model, require_model
 from .asymptote import Asymptote, Share
 from .decay import follow
 from .doubts import FAINT_OVERLAP, ILL_CONDITIONED, differentiable_once, warn_about
-from .forms import LinearForm, linear_form, require_model
+from .forms import LinearForm, linear_form
 from .schur import Modes
 
 

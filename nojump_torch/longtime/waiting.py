@@ -10,9 +10,10 @@ from torch import Tensor
 
 from ..base.errors import InputError
 from ..base.tensors import with_value
+from ..model import require_model
 from ..quadratic.model import QuadraticModel
+from ..riccati.accuracy import TOLERANCE
 from .doubts import warn_about
-from .forms import require_model
 from .quadrature import integrate_clicks
 from .resolvent import resolve_clicks
 
@@ -72,7 +73,7 @@ def first_click(model: Any, state: Any, *, max_panels: int | None = None) -> Fir
     error = torch.maximum(error, (clicked + never - 1).abs()).detach()
     error = torch.maximum(error, (eps / 100 / clicked.detach()).where(clicks, 0))
     warn_about(
-        ~(error <= (1e-8 if model.dtype == torch.float64 else 1e-3)),
+        ~(error <= TOLERANCE[model.dtype]),
         "The first click",
         f"Its error reaches about {error.nan_to_num(1).max().item():.0e}: the wait is many orders "
         "longer than the model's fastest time scale, or a click is nearly impossible. Raise "

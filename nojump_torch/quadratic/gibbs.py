@@ -19,7 +19,9 @@ def gibbs_correlations(
     """C and S of the state exp(−H)/Z, or of the ground state. h and G include β and μ."""
     energy = h if pairing is None else bogoliubov_matrix(h, pairing, sign)
     if sign > 0:
-        filled = _fermion_ground(energy) if ground else _apply(energy, lambda x: (-x).sigmoid())
+        filled = (
+            _fermion_ground(energy) if ground else matrix_function(energy, lambda x: (-x).sigmoid())
+        )
     else:
         filled = _boson_occupation(energy, pairing is not None, ground)
     if pairing is None:
@@ -36,7 +38,7 @@ def _fermion_ground(energy: Tensor) -> Tensor:
             f"The ground state is degenerate: a mode has energy {gap.min().item():.3g}, and could "
             "be filled or empty. Shift mu, or mix both with thermal_state at a large beta."
         )
-    return _apply(energy, lambda x: (x < 0) + 0 * x, gap[..., None, None])
+    return matrix_function(energy, lambda x: (x < 0) + 0 * x, gap[..., None, None])
 
 
 def _boson_occupation(energy: Tensor, paired: bool, ground: bool) -> Tensor:
@@ -47,15 +49,15 @@ def _boson_occupation(energy: Tensor, paired: bool, ground: bool) -> Tensor:
             "Lower mu below the smallest energy, or weaken the pairing."
         )
     if not paired:
-        return 0 * energy if ground else _apply(energy, lambda x: 1 / x.expm1())
+        return 0 * energy if ground else matrix_function(energy, lambda x: 1 / x.expm1())
     # Colpa's method: K σ_z K† is Hermitian, and has the frequencies ±ω as its eigenvalues.
     left, right = root.chunk(2, -1)
     frequencies = left @ left.mH - right @ right.mH
     if ground:
         gap = torch.linalg.eigvalsh(frequencies.detach()).abs().amin(-1)
-        weights = _apply(frequencies, lambda x: (-x).relu(), gap[..., None, None])
+        weights = matrix_function(frequencies, lambda x: (-x).relu(), gap[..., None, None])
     else:
-        weights = _apply(frequencies, _energy_of_boson)
+        weights = matrix_function(frequencies, _energy_of_boson)
     inverse = torch.linalg.solve_triangular(root, identity(root), upper=True)
     return inverse @ weights @ inverse.mH
 
@@ -65,7 +67,7 @@ def _energy_of_boson(x: Tensor) -> Tensor:
     return x.abs() * (-x.relu()).exp() / -(-x.abs()).expm1()
 
 
-def _apply(matrix: Tensor, function: Function, width: float | Tensor = 1e-5) -> Tensor:
+def matrix_function(matrix: Tensor, function: Function, width: float | Tensor = 1e-5) -> Tensor:
     """A function of a Hermitian matrix, with a derivative that survives degenerate spectra.
 
     Eigenvalues closer than `width` count as equal.

@@ -1,9 +1,8 @@
 """Jump operators that are linear in c and c†, in groups of channels."""
 
-import copy
 import operator
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -37,7 +36,7 @@ class Jump(PrecisionModule):
             raise InputError(f"name must be a string, or one per channel, but it is {name!r}.")
         self.name = name
         self._title = type(self).__name__ + (f" {name!r}" if isinstance(name, str) else "")
-        self._sites = _as_sites(sites, f"sites of {self._title}")
+        self._sites = as_sites(sites, f"sites of {self._title}")
         self._rate = Coefficient(rate, f"rate of {self._title}", check_rate)
         self._efficiency = Coefficient(efficiency, f"efficiency of {self._title}", check_efficiency)
         self._vector_names = tuple(vectors)
@@ -63,14 +62,6 @@ class Jump(PrecisionModule):
 
     def _vectors(self) -> list[Coefficient]:
         return [getattr(self, f"_{key}") for key in self._vector_names]
-
-    def _with(self, **inputs: Source) -> Self:
-        """A jump that shares all with this one but the given rate or efficiency."""
-        twin = copy.copy(self)
-        twin._modules = dict(self._modules)
-        for key, value in inputs.items():
-            setattr(twin, key, value)
-        return twin
 
     def _site_list(self, size: int) -> list[int]:
         if isinstance(self._sites, slice):
@@ -219,7 +210,7 @@ class MixedJump(Jump):
         super().__init__(rate, efficiency, name, u=u, v=v)
 
 
-def _as_sites(sites: Any, name: str) -> slice | list[int]:
+def as_sites(sites: Any, name: str) -> slice | list[int]:
     if sites is None or isinstance(sites, slice):
         return sites or slice(None)
     listed = sites.tolist() if hasattr(sites, "tolist") else sites

@@ -9,7 +9,7 @@ from torch import Tensor
 from ..base.derivatives import refuse_second_derivative
 from ..base.errors import InputError
 from ..riccati.linalg import add_identity, diagonal, identity
-from .gibbs import _apply
+from .gibbs import matrix_function
 from .nambu import omega
 
 _ONLY_ONCE = "for a state's entropy or exponent. Take finite differences of the gradient."
@@ -86,4 +86,6 @@ def _logarithm(
             f"The exponent of {whose} is infinite: one of its modes is empty or full, to within "
             "rounding. Use C and S, which are always finite, or a state mixed in every mode."
         )
-    return refuse_second_derivative(_apply(matrix, function, 1e-5 * room[..., None]), _ONLY_ONCE)
+    return refuse_second_derivative(
+        matrix_function(matrix, function, 1e-5 * room[..., None]), _ONLY_ONCE
+    )

@@ -1,6 +1,5 @@
 """What the four quadratic models share."""
 
-import copy
 from abc import abstractmethod
 from collections.abc import Callable, Iterable
 from functools import partial
@@ -113,7 +112,7 @@ class QuadraticModel(GaussianPreparation):
             return {name: p.given(float(t), self.dtype, self.device) for name, p in varying.items()}
 
         jumps = [jump._with(**frozen(jump, "rate", "efficiency")) for jump in self._jumps]
-        return self._with(jumps, **frozen(self, "h", "pairing"))
+        return self._with(jumps=nn.ModuleList(jumps), **frozen(self, "h", "pairing"))
 
     def extra_repr(self) -> str:
         batch = f", batch_shape={tuple(self.batch_shape)}" if self.batch_shape else ""
@@ -125,15 +124,6 @@ class QuadraticModel(GaussianPreparation):
     @property
     def _jumps(self) -> list[Jump]:
         return cast(list[Jump], list(self.jumps))
-
-    def _with(self, jumps: Iterable[Jump], **inputs: Source) -> Self:
-        """A model that shares all with this one but its jumps, and the given h or pairing."""
-        twin = copy.copy(self)
-        twin._modules, twin._buffers = dict(self._modules), dict(self._buffers)
-        twin.jumps = nn.ModuleList(jumps)
-        for key, value in inputs.items():
-            setattr(twin, key, value)
-        return twin
 
     def _terms(self) -> Callable[[float], Terms]:
         _ = self.batch_shape
@@ -207,7 +197,7 @@ class QuadraticModel(GaussianPreparation):
             constant=not self.time_dependent,
             kappa=self._kappa,
             start=start,
-            batch=broadcast_batch({"the model": self.batch_shape, "state": start.shape[:-2]}),
+            batch=self._batch_with(start),
             readout=self._readout(first),
             keep_states=keep_states,
             centre=self._centre,
@@ -220,6 +210,8 @@ class QuadraticModel(GaussianPreparation):
     def _evolve(
         self, state: GaussianState, times: list[float], integrate: Integrator, save_states: bool
     ) -> Evolution:
+        if (simplest := self._simplest(state)) is not self:
+            return simplest._evolve(state, times, integrate, save_states)
         terms = self._terms()
         problem = self._problem(terms, state, save_states)
         self._require_room(problem, len(times))
@@ -228,6 +220,14 @@ class QuadraticModel(GaussianPreparation):
         states = None if solution.states is None else self._decode(solution.states)
         rates = intensities * self._seen_rates(terms, times)
         return Evolution(solution.log_p, rates, occupations, states, solution.doubt)
+
+    def _simplest(self, state: GaussianState) -> "QuadraticModel":
+        """The cheapest model that evolves this state alike."""
+        return self
+
+    def _in_real_gauge(self, problem: RiccatiProblem) -> RiccatiProblem | None:
+        """A real problem in place of a complex one, if a gauge gives one."""
+        return None
 
     def _solve(self, problem: RiccatiProblem, integrate: Integrator, horizon: float) -> Solution:
         return problem.solve(integrate, horizon)
@@ -246,8 +246,6 @@ class QuadraticModel(GaussianPreparation):
 
     def _require_room(self, problem: RiccatiProblem, times: int) -> None:
         members = problem.batch.numel()
-        if not members:
-            raise InputError(f"The batch is empty: its shape is {tuple(problem.batch)}.")
         require_memory(
             self._memory(members, times, problem.keep_states),
             f"Solving {members} × {self.sites} sites at {times} times",

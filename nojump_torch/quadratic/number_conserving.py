@@ -24,7 +24,7 @@ _PAIRING_CLASS = {"fermion": "FermionMajorana", "boson": "BosonQuadrature"}
 _PARTICLES = Conserved(Frame(), pure=False, kinds=("gain",))
 
 
-class _NumberConserving(QuadraticModel):
+class NumberConservingModel(QuadraticModel):
     def __init__(
         self, h: Source, jumps: Iterable[Jump], *, dtype: torch.dtype | None = None
     ) -> None:
@@ -120,7 +120,7 @@ def _centred(h: Tensor) -> Tensor:
     return h - ((lowest + highest) / 2)[..., None, None] * identity(h)
 
 
-class FermionNumberConserving(_NumberConserving):
+class FermionNumberConserving(NumberConservingModel):
     """Fermions with H = Σ h_ij c†_i c_j, under loss and gain. With m± = γ± λ±,
 
         dC/dt = −(W C + C W†) + γ⁺ + C m⁻ C − (1 − C) m⁺ (1 − C).
@@ -140,7 +140,7 @@ class FermionNumberConserving(_NumberConserving):
     )
 
 
-class BosonNumberConserving(_NumberConserving):
+class BosonNumberConserving(NumberConservingModel):
     """Bosons with H = Σ h_ij c†_i c_j, under loss and gain. With m± = γ± λ±,
 
         dC/dt = −(W C + C W†) + γ⁺ − C m⁻ C − (1 + C) m⁺ (1 + C).

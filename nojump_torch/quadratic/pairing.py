@@ -8,9 +8,7 @@ from torch import Tensor
 
 from ..base.coefficient import Source
 from ..base.tensors import as_complex
-from ..model import Evolution
 from ..riccati.equation import Equation, Frame
-from ..riccati.flow import Integrator
 from ..riccati.linalg import trace
 from .conserved import Conserved
 from .effective import EffectiveHamiltonian
@@ -22,7 +20,7 @@ from .states import GaussianState
 from .terms import Channels, Terms
 
 
-class _Pairing(QuadraticModel):
+class PairingModel(QuadraticModel):
     _unpaired: ClassVar[type[FermionNumberConserving | BosonNumberConserving]]
 
     def __init__(
@@ -34,11 +32,6 @@ class _Pairing(QuadraticModel):
         dtype: torch.dtype | None = None,
     ) -> None:
         super().__init__(h, jumps, pairing, dtype)
-
-    def _evolve(
-        self, state: GaussianState, times: list[float], integrate: Integrator, save_states: bool
-    ) -> Evolution:
-        return QuadraticModel._evolve(self._simplest(state), state, times, integrate, save_states)
 
     def _simplest(self, state: GaussianState) -> QuadraticModel:
         """Without any pairing, the number-conserving twin: it is faster, and keeps the number."""
@@ -69,7 +62,7 @@ class _Pairing(QuadraticModel):
         return GaussianState._unchecked(*correlations(X, self._sign), self.statistics)
 
 
-class FermionMajorana(_Pairing):
+class FermionMajorana(PairingModel):
     """Fermions with pairing, through Θ_ij = ½ <[Y_i, Y_j]> of the Majorana operators:
 
         dΘ/dt = −(W Θ + Θ W†) + F − (1 − Θ) Φᵀ (1 − Θ) + (1 + Θ) Φ (1 + Θ).
@@ -118,7 +111,7 @@ class FermionMajorana(_Pairing):
         return jumps, 1j * jumps, (jumps.conj() * jumps).real.sum(-2)
 
 
-class BosonQuadrature(_Pairing):
+class BosonQuadrature(PairingModel):
     """Bosons with pairing, through Θ_ij = ½ <{R_i, R_j}> of the quadratures:
 
         dΘ/dt = −(W Θ + Θ W†) + F − (iΩ − Θ) Φᵀ (iΩ − Θ) − (iΩ + Θ) Φ (iΩ + Θ).

@@ -20,7 +20,7 @@ from ..base.tensors import (
 )
 from ..riccati.linalg import diagonal, is_diagonal
 from . import measures
-from .jumps import Sites, _as_sites
+from .jumps import Sites, as_sites
 from .nambu import covariance, moments
 
 Statistics = Literal["fermion", "boson"]
@@ -46,8 +46,8 @@ class GaussianState:
         if statistics not in SIGNS:
             raise InputError(f"statistics must be 'fermion' or 'boson', but it is {statistics!r}.")
         self.statistics = statistics
-        self._C = as_tensor(C, "C")
-        self._S = None if S is None else as_tensor(S, "S").to(self._C.device)
+        self._C = _own(as_tensor(C, "C"))
+        self._S = None if S is None else _own(as_tensor(S, "S").to(self._C.device))
         self._check()
 
     @classmethod
@@ -160,7 +160,7 @@ class GaussianState:
         return self._unchecked(function(self._C), S, self.statistics, self._full_rank)
 
     def _theta_of(self, sites: Sites | None) -> Tensor:
-        chosen = _as_sites(sites, "sites")
+        chosen = as_sites(sites, "sites")
         chosen = list(range(self.sites)[chosen]) if isinstance(chosen, slice) else chosen
         if len(set(chosen) & set(range(self.sites))) < len(chosen):
             raise InputError(
@@ -198,3 +198,8 @@ class GaussianState:
                     f"The state is unphysical: for {self.statistics}s {demand}, but that fails "
                     f"by {excess.max().item():.3g}. Check the scale of C and S."
                 )
+
+
+def _own(matrix: Tensor) -> Tensor:
+    """A copy, which stays as it was checked. A trainable matrix is checked at each solve."""
+    return matrix if matrix.requires_grad else matrix.clone()

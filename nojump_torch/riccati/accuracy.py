@@ -12,6 +12,9 @@ from torch import Tensor
 
 from .flow import Solution
 
+# The estimated error above which an exact result is in doubt.
+TOLERANCE = {torch.float64: 1e-8, torch.float32: 1e-3}
+
 
 def amplification_bound(solution: Solution, growth: float) -> float:
     """How much an error can have grown, given ∫ pace.growth dt. Infinite after an overflow."""

@@ -13,14 +13,12 @@ from torch.utils.checkpoint import checkpoint
 from ..base.errors import InputError
 from ..base.progress import with_progress
 from . import sparse
-from .accuracy import amplification_bound, discrepancy, judged
+from .accuracy import TOLERANCE, amplification_bound, discrepancy, judged
 from .flow import Flow, Pace, Solution, collect
 from .interpolation import Subgrid
 from .ladder import Ladder, safe_step
 from .schedule import Move, plan, uniform_spacing
 
-# The estimated error above which a result is in doubt.
-_TOLERANCE = {torch.float64: 1e-8, torch.float32: 1e-3}
 # Below this many bytes of states, keeping them all is cheaper than recomputing them.
 _CHECKPOINT_FROM = 2**25
 _MAX_TURNS = 1e30
@@ -53,7 +51,7 @@ class ExactSolver:
 
     def _checked(self, flow: Flow[Any, Any], pace: Pace, spacing: float) -> Solution:
         horizon, precision = self.times[-1], flow.start.dtype.to_real()
-        tolerance, safe = _TOLERANCE[precision], safe_step(pace)
+        tolerance, safe = TOLERANCE[precision], safe_step(pace)
         eps = torch.finfo(precision).eps
         rounding = eps * (1 + pace.speed * horizon)
         reach = 1 / pace.speed if pace.speed else math.inf
@@ -106,7 +104,8 @@ class ExactSolver:
                     outputs.append((log_p, *flow.record(state)))
             return state, log_p, outputs
 
-        state, outputs = flow.start, []
+        state = flow.start
+        outputs: list[tuple[Tensor, ...]] = []
         # Times of 0 alone take no step, yet must stay differentiable.
         log_p = state.real.new_zeros(len(state)) + 0 * flow.coefficients(0.0)[0].real[:, 0, 0]
         # Recomputing blocks of √T moves in the backward pass keeps O(√T) states alive.

@@ -24,7 +24,7 @@ def taylor_order(norm: float, dtype: torch.dtype) -> int:
     return order
 
 
-def _powers(matrix: Tensor, last: int) -> list[Tensor]:
+def powers_of(matrix: Tensor, last: int) -> list[Tensor]:
     powers = [identity(matrix).expand_as(matrix), matrix]
     while len(powers) <= last:
         powers.append(powers[-1] @ matrix)
@@ -38,7 +38,7 @@ def exponential(matrix: Tensor, norm: float) -> Tensor:
     """
     order = taylor_order(norm, matrix.dtype)
     width = math.isqrt(order) + 1
-    *low, stride = _powers(matrix, width)
+    *low, stride = powers_of(matrix, width)
     total = None
     for first in reversed(range(0, order + 1, width)):
         total = torch.zeros_like(matrix) if total is None else total @ stride
@@ -52,7 +52,7 @@ class ExponentialSeries:
     """exp(x · matrix) for many x in [−1, 1], each without a matrix product."""
 
     def __init__(self, matrix: Tensor, norm: float) -> None:
-        self._powers = torch.stack(_powers(matrix, taylor_order(norm, matrix.dtype)))
+        self._powers = torch.stack(powers_of(matrix, taylor_order(norm, matrix.dtype)))
 
     def at(self, x: float) -> Tensor:
         weights = [x**k / math.factorial(k) for k in range(len(self._powers))]

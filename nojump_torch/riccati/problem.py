@@ -8,9 +8,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..base.tensors import flatten_batch
 from .dense import DenseFlow
 from .equation import Equation, Frame
-from .escapes import add_derivative, detached, watch_amplification, with_derivatives_of
+from .escapes import detached, watch_amplification, with_derivatives_of
 from .factored import LowRankFlow, OrbitalFlow
 from .flow import Integrator, Solution
 from .readout import Readout
@@ -42,32 +43,41 @@ class RiccatiProblem:
 
     def solve(self, integrate: Integrator, horizon: float) -> Solution:
         """Integrate up to the time `horizon`. The solution has the problem's batch axes."""
-        start = self._flatten(self.start, 2)
+        start = self.flatten(self.start, 2)
         waiting = torch.ones(self.batch.numel(), dtype=torch.bool, device=start.device)
         groups: list[tuple[Tensor, Solution]] = []
-        for structure in self.structures:
-            candidates = waiting & self._flatten(structure.holds, 0)
-            if not candidates.any():
+        for index, structure in enumerate(self.structures, 1):
+            if (found := self._recognise(structure, start, waiting)) is None:
                 continue
-            factors, ranks = structure.factorise(start)
-            ranks = ranks.where(candidates, -1)
-            waiting = waiting & (ranks < 0)
+            factors, ranks = found
             for rank in ranks[ranks >= 0].unique().tolist():
-                group = _Group(self, (ranks == rank).nonzero()[:, 0])
+                chosen = ranks == rank
+                group = _Group(self, chosen.nonzero()[:, 0])
                 solution = group.solve_structured(structure, factors, rank, integrate, horizon)
+                # A state with both full and empty modes may need the other of its structures.
+                others = () if structure.pure else self.structures[index:]
+                later = (self._recognise(other, start, chosen) for other in others)
+                if solution.doubt.any() and any(f and (f[1][chosen] >= 0).all() for f in later):
+                    continue
                 groups.append((group.members, solution))
+                waiting = waiting & ~chosen
         if waiting.any():
             group = _Group(self, waiting.nonzero()[:, 0])
             groups.append((group.members, integrate(group.dense(self.equation))))
         return self._merge(groups)
 
-    def _flatten(self, tensor: Tensor, event_axes: int) -> Tensor:
-        """One batch axis, of size 1 if the whole batch shares the tensor."""
-        split = tensor.ndim - event_axes
-        event = tensor.shape[split:]
-        if tensor.shape[:split].numel() == 1:
-            return tensor.reshape(1, *event)
-        return tensor.expand(*self.batch, *event).reshape(-1, *event)
+    def _recognise(
+        self, structure: Structure, start: Tensor, among: Tensor
+    ) -> tuple[Tensor, Tensor] | None:
+        """Factors and ranks of the members that have the structure, if any may; −1 for others."""
+        candidates = among & self.flatten(structure.holds, 0)
+        if not candidates.any():
+            return None
+        factors, ranks = structure.factorise(start)
+        return factors, ranks.where(candidates, -1)
+
+    def flatten(self, tensor: Tensor, event_axes: int) -> Tensor:
+        return flatten_batch(tensor, self.batch, event_axes)
 
     def _merge(self, groups: list[tuple[Tensor, Solution]]) -> Solution:
         order = torch.cat([members for members, _ in groups]).argsort()
@@ -119,7 +129,8 @@ class _Group:
 
         # A factor cannot follow a derivative that changes the rank, and in the dense form such
         # derivatives grow until their rounding swamps the others. So each has a run of its own.
-        runs = dict(structure.one_sided) or {0: structure.across}
+        runs: dict[int, Callable[[float], Equation] | None] = dict(structure.one_sided)
+        runs = runs or {0: structure.across}
         if problem.start.requires_grad:
             runs.setdefault(0, None)
         for side, equation in runs.items():
@@ -161,17 +172,10 @@ class _Group:
         }
 
     def _take(self, tensor: Tensor, event_axes: int) -> Tensor:
-        return self._pick(self.problem._flatten(tensor, event_axes))
+        return self._pick(self.problem.flatten(tensor, event_axes))
 
     def _pick(self, flat: Tensor) -> Tensor:
         return flat if len(flat) in (1, len(self.members)) else flat[self.members]
 
     def _each(self, flat: Tensor) -> Tensor:
         return flat.expand(len(self.members), -1, -1)
-
-
-_detached, _add_derivative, _watch_amplification = (
-    detached,
-    add_derivative,
-    watch_amplification,
-)  # TEMPORARY

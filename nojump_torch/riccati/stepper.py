@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..base.tensors import real_view
-from .exponential import _powers, exponential, taylor_order
+from .exponential import exponential, powers_of, taylor_order
 from .flow import Flow
 from .ladder import safe_step
 from .linalg import identity
@@ -75,7 +75,7 @@ class Stepper:
         """The terms of the Taylor series, if all rows share them."""
         if len(self._generator) > 1:
             return None
-        powers = enumerate(_powers(self._generator, self._order))
+        powers = enumerate(powers_of(self._generator, self._order))
         return torch.cat([power * (1 / math.factorial(k)) for k, power in powers])
 
     @property

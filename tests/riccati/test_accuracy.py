@@ -190,3 +190,10 @@ def test_long_chain_in_single_precision():
     chain, times = paper_chain(0.5), np.linspace(0, 25, 11)
     result = nj.solve(chain.model(dtype=torch.float32), chain.state(), times)
     assert_close(result.log_p_no, one_particle_log_p_no(chain, times), 1e-4)
+
+
+def test_state_with_full_and_empty_sites_takes_the_structure_that_it_needs():
+    """Uniform monitored loss: P_no is a product over the initial occupations, whatever h is."""
+    model = nj.FermionNumberConserving(nj.chain(3, [0.3, 0.5j], [0, 2, 0]), [nj.Loss(1.0)])
+    result = nj.solve(model, model.product_state([0, 0.5, 1]), [60])
+    assert_close(result.log_p_no, [-60 + math.log(0.5 + 0.5 * math.exp(-60))], 1e-10)
