@@ -10,6 +10,7 @@ from torch import Tensor
 
 from .base.coefficient import Coefficient, PrecisionModule
 from .base.errors import InputError
+from .base.memory import require_memory
 from .base.tensors import as_precision, broadcast_batch
 from .riccati.flow import Integrator
 
@@ -68,6 +69,18 @@ class Model(PrecisionModule, ABC):
         self, state: Any, times: list[float], integrate: Integrator, save_states: bool
     ) -> Evolution:
         """Check the state, describe the evolution as flows, and have them integrated."""
+
+    @abstractmethod
+    def _memory(self, times: list[float], save_states: bool) -> int:
+        """About the most bytes that solving one batch member takes."""
+
+    def _require_room(self, batch: torch.Size, times: list[float], save_states: bool) -> None:
+        require_memory(
+            batch.numel() * self._memory(times, save_states),
+            f"Solving {batch.numel()} × {self!r} at {len(times)} times",
+            "Ask for fewer times or sites, leave out save_states, or solve the batch in parts.",
+            self.device,
+        )
 
     def _batch_with(self, matrices: Tensor) -> torch.Size:
         """The batch of a solve from the states of these matrices."""

@@ -65,8 +65,6 @@ def peak_memory(prepare: Callable[..., Callable[[], Any]], work: Workload, devic
 
 
 def _peak_memory(prepare: Callable[..., Callable[[], Any]], work: Workload, device: str) -> float:
-    import torch._dynamo  # torch loads it on the first checkpoint; that is not the solver's memory
-
     prepare(Workload(2, 4), device)()
     call = prepare(work, device)
     if device != "cpu":

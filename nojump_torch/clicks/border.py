@@ -58,7 +58,7 @@ def evolve_after_click(
 ) -> Evolution:
     terms = model._terms()
     plain = model._problem(terms, state, keep_states=True)
-    model._require_room(plain, len(times))
+    model._require_room(plain.batch, times, save_states=True)
     n, width = kick.left.shape[-2:]
     everything = torch.arange(n + width, device=model.device)
     solution = replace(

@@ -110,7 +110,7 @@ class GaussianWatch(Watch):
     def __init__(self, model: QuadraticModel, state: GaussianState) -> None:
         read = model._terms()
         terms, problem = read(0.0), model._problem(read, state, False)
-        model._require_room(problem, 1)
+        model._require_room(problem.batch, [0.0], save_states=False)
         self.batch, self.single_click = problem.batch, model.statistics == "boson"
         self._antisymmetric = not problem.start.is_complex()
         self._kicks = Kicks(*(problem.flatten(part, 3) for part in kicks(model, terms)))

@@ -8,9 +8,6 @@ import torch
 
 from ..base.errors import InputError
 from ..base.memory import available_memory, format_bytes
-from ..fewlevel.model import LindbladModel
-from ..model import Model
-from ..quadratic.model import QuadraticModel
 
 Solved = TypeVar("Solved")
 
@@ -63,13 +60,3 @@ class Chunks:
             return False
         keep(chunk, solved)
         return True
-
-
-def member_bytes(model: Model, times: int, *, gradient: bool = False) -> int:
-    """About the most memory that one member takes."""
-    if isinstance(model, QuadraticModel):
-        return model._memory(1, times, save_states=gradient)  # a backward pass needs the states
-    assert isinstance(model, LindbladModel)
-    entries = model.levels**2
-    numbers = 8 * entries * (times + 4 * len(model.channels)) + 16 * entries**2
-    return numbers * model.dtype.itemsize * (2 if gradient else 1)

@@ -17,7 +17,7 @@ from ..base.times import as_times
 from ..dynamics import Result, solve
 from ..files.atomic import PathLike
 from ..model import Model
-from .chunks import Chunks, member_bytes
+from .chunks import Chunks
 from .concerns import concerns, doubt_warning
 from .draws import Draw
 from .gradient import Average
@@ -207,7 +207,8 @@ def _chunks(job: Job, model: Model, memory: Any, chunk_size: Any, *, gradient: b
         return Chunks(_as_count(chunk_size, "chunk_size"))
     if not (memory is None or (isinstance(memory, Real) and 0 < float(memory) < math.inf)):
         raise InputError(f"memory must be a number of bytes, such as 2e9, but it is {memory!r}.")
-    sample_bytes = job.members.points * member_bytes(model, len(job.times), gradient=gradient)
+    # A backward pass needs about as much as saved states do.
+    sample_bytes = job.members.points * model._memory(job.times.tolist(), save_states=gradient)
     return Chunks.within(None if memory is None else float(memory), sample_bytes, model.device)
 
 

@@ -9,15 +9,15 @@ from torch import Tensor, nn
 
 from ..base.coefficient import Coefficient, Source
 from ..base.errors import InputError, NoSteadyStateError
-from ..base.memory import require_memory
 from ..base.rates import check_efficiency, check_rate, per_channel
 from ..base.tensors import as_complex, broadcast_batch
 from ..base.tensors import cast as to_precision
 from ..model import Evolution, Model, distinct_labels
 from ..riccati.flow import Integrator
 from ..riccati.linalg import Divisor, diagonal, norm_bound
+from ..riccati.schedule import is_even
 from .flow import LindbladFlow
-from .liouville import Lindbladian, from_real, to_real
+from .liouville import MAX_SUPEROPERATOR_LEVELS, Lindbladian, from_real, to_real
 from .operators import (
     as_operator,
     check_hamiltonian,
@@ -202,17 +202,19 @@ class LindbladModel(Model):
             checked[str(key)] = as_complex(to_precision(operator, self.dtype, self.device))
         return checked
 
+    def _memory(self, times: list[float], save_states: bool) -> int:
+        entries = self.levels**2
+        numbers = 8 * entries * (len(times) + 4 * len(self._names))
+        if self.levels <= MAX_SUPEROPERATOR_LEVELS and not self.time_dependent:
+            numbers += (16 if is_even(times) else 64) * entries**2
+        return numbers * self.dtype.itemsize
+
     def _evolve(
         self, state: Any, times: list[float], integrate: Integrator, save_states: bool
     ) -> Evolution:
         lindbladian, rho = self._lindbladian(), self._density_matrix(state)
         batch = rho.shape[:-2]
-        require_memory(
-            8 * rho.numel() * self.dtype.itemsize * (len(times) + 4 * len(self._names)),
-            f"Solving {batch.numel()} × {self.levels} levels at {len(times)} times",
-            "Ask for fewer times, or solve the batch in parts.",
-            self.device,
-        )
+        self._require_room(batch, times, save_states)
         solution = integrate(
             LindbladFlow(
                 coefficients=lambda t: lindbladian(t).flatten(batch),

@@ -29,11 +29,11 @@ class Conserved(NamedTuple):
     ) -> Structure:
         first = terms(0.0)
         holds = torch.ones((), dtype=torch.bool, device=first.h.device)
-        trainable: set[Kind] = set()
+        leaking = [g for g in first.groups if g.kind in self.kinds and g.missed.requires_grad]
+        trainable = {group.kind for group in leaking}
         for jump, group in zip(jumps, first.groups, strict=True):
             if group.kind in self.kinds:
                 holds = holds & jump._never_missed(group)
-                trainable |= {group.kind} if group.missed.requires_grad else set()
 
         def across(*kinds: Kind) -> Callable[[float], Equation]:
             return lambda t: equation(terms(t).only_leaks(kinds))
@@ -46,4 +46,5 @@ class Conserved(NamedTuple):
             within=lambda t: equation(terms(t).without_leaks(self.kinds)),
             across=across(*trainable) if trainable else None,
             one_sided={_SIDES[kind]: across(kind) for kind in sorted(trainable) if sided},
+            leaks=tuple(group.missed for group in leaking if group.missed.numel()),
         )

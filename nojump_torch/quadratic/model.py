@@ -10,12 +10,12 @@ from torch import Tensor, nn
 
 from ..base.coefficient import Coefficient, Source
 from ..base.errors import InputError
-from ..base.memory import require_memory
 from ..base.tensors import broadcast_batch, require_square, require_symmetry
 from ..model import Evolution, distinct_labels
 from ..riccati.flow import Integrator, Solution
 from ..riccati.problem import RiccatiProblem
 from ..riccati.readout import Readout
+from ..riccati.schedule import is_even
 from .conserved import Conserved
 from .effective import EffectiveHamiltonian
 from .jumps import Jump
@@ -24,7 +24,7 @@ from .states import GaussianState
 from .terms import Channels, Terms, join_channels
 
 # The exact solver's peak, in complex n×n matrices per batch member.
-WORKING_MATRICES = 48
+_EVEN_GRID_MATRICES, _UNEVEN_GRID_MATRICES = 48, 200
 
 
 class QuadraticModel(GaussianPreparation):
@@ -214,7 +214,7 @@ class QuadraticModel(GaussianPreparation):
             return simplest._evolve(state, times, integrate, save_states)
         terms = self._terms()
         problem = self._problem(terms, state, save_states)
-        self._require_room(problem, len(times))
+        self._require_room(problem.batch, times, save_states)
         solution = self._solve(problem, integrate, times[-1])
         intensities, occupations = self._measure(terms(0.0), solution.observed)
         states = None if solution.states is None else self._decode(solution.states)
@@ -238,20 +238,15 @@ class QuadraticModel(GaussianPreparation):
         rates = [join_channels([g.seen for g in now.groups], self._anchor) for now in moments]
         return torch.stack(rates, -2)
 
-    def _memory(self, members: int, times: int, save_states: bool) -> int:
-        """About the most bytes that a solve takes."""
-        n = len(self._encode(self.vacuum()))
+    def _memory(self, times: list[float], save_states: bool) -> int:
+        n = self._matrix_size
         outputs = 4 * (self.sites + len(self.channels) + 2) + 6 * n * n * save_states
-        return self.dtype.itemsize * members * (2 * WORKING_MATRICES * n * n + times * outputs)
+        matrices = _EVEN_GRID_MATRICES if is_even(times) else _UNEVEN_GRID_MATRICES
+        return self.dtype.itemsize * (2 * matrices * n * n + len(times) * outputs)
 
-    def _require_room(self, problem: RiccatiProblem, times: int) -> None:
-        members = problem.batch.numel()
-        require_memory(
-            self._memory(members, times, problem.keep_states),
-            f"Solving {members} × {self.sites} sites at {times} times",
-            "Ask for fewer times or sites, leave out save_states, or solve the batch in parts.",
-            self.device,
-        )
+    @property
+    def _matrix_size(self) -> int:
+        return self.sites
 
 
 def _always(terms: Terms, t: float) -> Terms:

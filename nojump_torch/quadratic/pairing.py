@@ -46,6 +46,10 @@ class PairingModel(QuadraticModel):
         twin._anchor = self._anchor
         return twin
 
+    @property
+    def _matrix_size(self) -> int:
+        return 2 * self.sites
+
     def _hamiltonian(self, terms: Terms) -> Tensor:
         """The paper's 𝒯, with H = ¼ Y† 𝒯 Y + sign · tr h / 2."""
         return to_quadratures(bogoliubov_matrix(terms.h, terms.pairing, self._sign)) / 2

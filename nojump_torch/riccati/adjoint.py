@@ -10,41 +10,13 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
 
 from ..base.derivatives import refuse_second_derivative
 from ..base.errors import InputError
 from ..base.tensors import rounding_tolerance
+from .capture import Capture
 
 Velocity = Callable[[Tensor, Tensor], Tensor]
-
-
-class _Substitution(TorchFunctionMode):
-    """Swaps known tensors for their stand-ins, and collects unknown ones that require grad."""
-
-    def __init__(self, known: dict[int, Tensor], stand_ins: dict[int, Tensor], y: Tensor) -> None:
-        super().__init__()
-        self._known, self._stand_ins = known, stand_ins
-        self._local = {id(y): y}  # holding them keeps their ids from being reused
-
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        options = {key: self._swap(value) for key, value in (kwargs or {}).items()}
-        result = func(*self._swap(args), **options)
-        for item in result if isinstance(result, tuple | list) else (result,):
-            if isinstance(item, Tensor) and id(item) not in self._known:
-                self._local[id(item)] = item
-        return result
-
-    def _swap(self, value: Any) -> Any:
-        if type(value) in (tuple, list):
-            return type(value)(map(self._swap, value))
-        if not isinstance(value, Tensor) or not value.requires_grad or id(value) in self._local:
-            return value
-        self._known[id(value)] = value
-        stand_in = self._stand_ins.get(id(value))
-        if stand_in is None:
-            return value
-        return (torch.view_as_complex(stand_in) if value.is_complex() else stand_in).to(value.dtype)
 
 
 class Adjoint:
@@ -88,7 +60,8 @@ class Adjoint:
     def _watched(self, velocity: Velocity, stand_ins: dict[int, Tensor]) -> Velocity:
         def watched(s: Tensor, y: Tensor) -> Tensor:
             s = s.detach()
-            with _Substitution(self._known, stand_ins, y):
+            restored = {key: _like(copy, self._known[key]) for key, copy in stand_ins.items()}
+            with Capture(self._known, restored, y):
                 return velocity(s, y)
 
         return watched
@@ -97,6 +70,10 @@ class Adjoint:
 def _real_copy(tensor: Tensor) -> Tensor:
     # Not view_as_real: its backward pass fails on torchdiffeq's slices at odd offsets.
     return torch.stack([tensor.real, tensor.imag], -1) if tensor.is_complex() else tensor.clone()
+
+
+def _like(copy: Tensor, original: Tensor) -> Tensor:
+    return (torch.view_as_complex(copy) if original.is_complex() else copy).to(original.dtype)
 
 
 def _require_unchanged(frozen: Velocity, s: Tensor, output: Tensor) -> None:

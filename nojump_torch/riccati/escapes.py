@@ -1,8 +1,7 @@
 """Adding the derivatives that lead out of a structure to those that stay within it."""
 
-import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -36,27 +35,43 @@ def with_derivatives_of(solution: Solution, other: Solution) -> Solution:
     )
 
 
-def watch_amplification(start: Tensor, solution: Solution) -> None:
-    """Warn in the backward pass if the gradient in the state has outgrown its own precision."""
-    incoming = [0.0]
+def watch_amplification(start: Tensor, solution: Solution, leaks: Sequence[Tensor] = ()) -> None:
+    """Warn in the backward pass where the rounding of the state's gradient swamps a derivative.
+
+    That is any derivative through the state or, if `leaks` are given, only theirs.
+    """
+    incoming = amplified = 0.0
+    precision = torch.finfo(start.dtype).eps ** 0.6
 
     def note(gradient: Tensor | None) -> None:
+        nonlocal incoming
         if gradient is not None:
-            incoming[0] = max(incoming[0], gradient.abs().max().item())
+            incoming = max(incoming, gradient.abs().max().item())
 
     def judge(gradient: Tensor) -> None:
-        amplification = gradient.abs().max().item() / (incoming[0] or math.inf)
-        incoming[0] = 0.0
-        if not amplification * torch.finfo(gradient.dtype).eps ** 0.6 < 1:
-            message = (
-                f"Changing the rank of the initial state changes the result {amplification:.0e} "
-                "times as much, and the rounding of that derivative may swamp smaller ones in the "
-                "state, the efficiencies and rates of 0. Detach those, or use earlier times."
-            )
-            warnings.warn(AccuracyWarning(message), stacklevel=1)
+        nonlocal incoming, amplified
+        size = gradient.abs().max().item()
+        amplified = 0.0 if size * precision <= incoming else size
+        incoming = 0.0
+        if amplified and not leaks:
+            _warn("those that pass through the state", "the state")
+
+    def judge_leak(gradient: Tensor) -> None:
+        if amplified and not gradient.abs().max() > amplified * precision:
+            _warn("a smaller one", "efficiencies of 1 and rates of 0")
 
     if start.requires_grad:
         start.register_hook(judge)
+        for leak in leaks:
+            leak.register_hook(judge_leak)
         for output in solution[:3]:
             if output is not None and output.requires_grad:
                 output.register_hook(note)
+
+
+def _warn(swamped: str, detach: str) -> None:
+    message = (
+        "A derivative that changes the rank of the state has grown so large that its rounding "
+        f"may swamp {swamped}. Detach {detach}, or differentiate at earlier times."
+    )
+    warnings.warn(AccuracyWarning(message), stacklevel=1)

@@ -3,12 +3,12 @@
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import pairwise
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils.checkpoint import checkpoint
 
 from ..base.errors import InputError
 from ..base.progress import with_progress
@@ -17,6 +17,7 @@ from .accuracy import TOLERANCE, amplification_bound, discrepancy, judged
 from .flow import Flow, Pace, Solution, collect
 from .interpolation import Subgrid
 from .ladder import Ladder, safe_step
+from .recompute import recomputed
 from .schedule import Move, plan, uniform_spacing
 
 # Below this many bytes of states, keeping them all is cheaper than recomputing them.
@@ -92,9 +93,12 @@ class ExactSolver:
     def _march(self, flow: Flow[Any, Any], stepper: _Stepper, moves: list[Move]) -> Solution:
         """One pass through the times, unchecked."""
 
-        def run(moves: list[Move], state: Tensor, log_p: Tensor) -> tuple[Tensor, Tensor, list]:
+        def run(block: list[Move], state: Tensor) -> tuple[Tensor, ...]:
+            """The last state, the change of ln P_no, and the block's outputs if it has any."""
+            # Times of 0 alone take no step, yet must stay differentiable.
+            log_p = state.real.new_zeros(len(state)) + 0 * flow.coefficients(0.0)[0].real[:, 0, 0]
             outputs = []
-            for move in moves:
+            for move in block:
                 if move.level is not None or move.fraction:
                     state, change = stepper.advance(move, state)
                     log_p = log_p + change
@@ -102,21 +106,16 @@ class ExactSolver:
                     state = flow.restore(state)
                 if move.output:
                     outputs.append((log_p, *flow.record(state)))
-            return state, log_p, outputs
+            return state, log_p, *map(torch.stack, zip(*outputs, strict=True))
 
-        state = flow.start
-        outputs: list[tuple[Tensor, ...]] = []
-        # Times of 0 alone take no step, yet must stay differentiable.
-        log_p = state.real.new_zeros(len(state)) + 0 * flow.coefficients(0.0)[0].real[:, 0, 0]
+        state, log_p, outputs = flow.start, flow.start.real.new_zeros(()), []
         # Recomputing blocks of √T moves in the backward pass keeps O(√T) states alive.
         recompute = flow.needs_gradient() and state.nbytes * len(moves) > _CHECKPOINT_FROM
-        block = math.isqrt(len(moves))
-        for first in with_progress(range(0, len(moves), block), "exact", self.progress):
-            arguments = (moves[first : first + block], state, log_p)
-            state, log_p, new = (
-                checkpoint(run, *arguments, use_reentrant=False, preserve_rng_state=False)
-                if recompute
-                else run(*arguments)
-            )
-            outputs += new
-        return collect(outputs)
+        size = math.isqrt(len(moves))
+        for first in with_progress(range(0, len(moves), size), "exact", self.progress):
+            block = partial(run, moves[first : first + size])
+            state, change, *new = recomputed(block, state) if recompute else block(state)
+            if new:
+                outputs.append((log_p + new[0], *new[1:]))
+            log_p = log_p + change
+        return collect(outputs, torch.cat)

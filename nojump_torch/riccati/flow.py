@@ -101,11 +101,13 @@ class Flow(ABC, Generic[Coefficients, Step]):
         return replace(self, coefficients=coefficients, start=jitter(self.start, 0))
 
 
-def collect(outputs: list[tuple[Tensor, ...]]) -> Solution:
-    """Join (ln P_no, *flow.record(state)) of each output time."""
+def collect(
+    outputs: list[tuple[Tensor, ...]], join: Callable[..., Tensor] = torch.stack
+) -> Solution:
+    """Join (ln P_no, *flow.record(state)) of each output time, or with `cat` of each block."""
     # Stacked time-major, because interleaving a large batch of short rows is slow.
     columns = zip(*outputs, strict=True)
-    log_p, observed, *states = (torch.stack(column).transpose(0, 1) for column in columns)
+    log_p, observed, *states = (join(column).transpose(0, 1) for column in columns)
     doubt = log_p.new_zeros(()).expand_as(log_p)
     return Solution(log_p, observed, states[0] if states else None, doubt)
 

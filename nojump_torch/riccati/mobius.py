@@ -16,7 +16,8 @@ def mobius(linear: Tensor, constant: Tensor, X: Tensor) -> tuple[Tensor, Tensor]
     if X.shape[-1] == 2:
         return _two_by_two(linear, constant, X)
     shape = (len(X), -1, -1)
-    return _Mobius.apply(linear.expand(shape), constant.expand(shape), X)
+    differentiated = torch.is_grad_enabled() and any(x.requires_grad for x in (linear, constant, X))
+    return _Mobius.apply(linear.expand(shape), constant.expand(shape), X, differentiated)
 
 
 def packed(columns: Tensor) -> Tensor:
@@ -38,21 +39,25 @@ def _two_by_two(linear: Tensor, constant: Tensor, X: Tensor) -> tuple[Tensor, Te
 
 class _Mobius(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, linear: Tensor, constant: Tensor, X: Tensor) -> tuple[Tensor, Tensor]:
+    def forward(
+        ctx: Any, linear: Tensor, constant: Tensor, X: Tensor, differentiated: bool
+    ) -> tuple[Tensor, Tensor]:
         U, V = torch.baddbmm(constant, linear, X).chunk(2, -2)
         divisor = Divisor(V)
+        # U V⁻¹ is divided out even so, to keep every bit of a value independent of requires_grad.
+        inverse = divisor.inverse() if differentiated else None
         stepped = flush_denormals(divisor.divide(U))
-        ctx.save_for_backward(linear, constant, X, stepped)
+        ctx.save_for_backward(linear, constant, X, stepped, inverse)
         return stepped, divisor.log_abs_det()
 
     @staticmethod
     def backward(ctx: Any, d_stepped: Tensor, d_log_det: Tensor) -> tuple[Tensor | None, ...]:
-        # Written in differentiable operations on the inputs, so second derivatives are right.
-        linear, constant, X, stepped = ctx.saved_tensors
-        n = X.shape[-1]
-        inverse = Divisor(torch.baddbmm(constant[:, n:], linear[:, n:], X)).inverse().mH
-        d_U = d_stepped @ inverse
-        d_V = torch.baddbmm(d_log_det[:, None, None] * inverse, stepped.mH, d_U, alpha=-1)
+        linear, constant, X, stepped, inverse = ctx.saved_tensors
+        if torch.is_grad_enabled():  # a second derivative must see how it depends on the inputs
+            n = X.shape[-1]
+            inverse = Divisor(torch.baddbmm(constant[:, n:], linear[:, n:], X)).inverse()
+        d_U = d_stepped @ inverse.mH
+        d_V = (stepped.mH @ d_U).neg_().addcmul_(d_log_det[:, None, None], inverse.mH)
         d_both = torch.cat([d_U, d_V], -2)
         d_linear = d_both @ X.mH if ctx.needs_input_grad[0] else None
-        return d_linear, d_both, linear.mH @ d_both
+        return d_linear, d_both, linear.mH @ d_both, None

@@ -136,12 +136,15 @@ class _Group:
         for side, equation in runs.items():
             fields = self._dense_fields(equation or detached(problem.equation))
             fields["readout"] = fields["readout"].detach()
+            leaks: tuple[Tensor, ...] = ()
             if side:
                 fields["start"] = fields["start"].detach()
-            elif structure.pure:  # both sides share this run, so backward must reach the watch
+            elif not problem.start.requires_grad:  # so that backward reaches the watch
+                leaks = structure.leaks
                 fields["start"] = fields["start"] + 0 * fields["coefficients"](0.0).A
             across = integrate(PinnedFlow(**fields, structure=structure, rank=rank, side=side))
-            watch_amplification(fields["start"], across)
+            if leaks or problem.start.requires_grad:
+                watch_amplification(fields["start"], across, leaks)
             within = with_derivatives_of(within, across)
         return within
 

@@ -57,6 +57,11 @@ def uniform_spacing(times: list[float]) -> float:
     return spacing if uniform else 0.0
 
 
+def is_even(times: list[float]) -> bool:
+    """Whether one step serves all intervals, so that no remainders are needed."""
+    return len(times) == 1 or uniform_spacing([0.0, *times] if times[0] else times) > 0
+
+
 def _unit(times: list[float], spacing: float, limit: float) -> float:
     """The longest unit up to `limit` that doubles into the spacing, or else into the last time."""
     whole = spacing or times[-1] or min(limit, 1.0)

@@ -19,7 +19,8 @@ class Structure:
     `within` and `across` equal the problem's equation in value, and split its derivatives into
     those that keep the structure and those that break it. `across` is None if none can.
     `one_sided` may split `across` further, for a projector: under −1 are the derivatives that
-    only lower its ones, under +1 those that only raise its zeros.
+    only lower its ones, under +1 those that only raise its zeros. `leaks` are the tensors
+    through which `across` has its derivatives.
     """
 
     frame: Frame
@@ -28,6 +29,7 @@ class Structure:
     within: Callable[[float], Equation]
     across: Callable[[float], Equation] | None
     one_sided: Mapping[int, Callable[[float], Equation]] = field(default_factory=dict)
+    leaks: tuple[Tensor, ...] = ()
 
     def mapped(self, change: Callable[[Equation], Equation]) -> "Structure":
         """This structure, for a changed form of the equation."""

@@ -185,7 +185,7 @@ def test_a_gradient_through_a_pure_state_warns_when_it_is_swamped():
     case, records = long_silence("FermionNumberConserving")
     case, scale = scaled(case, "C")
     values = score(case, records)
-    with pytest.warns(nj.AccuracyWarning, match="rank of the initial state"):
+    with pytest.warns(nj.AccuracyWarning, match="rank of the state"):
         gradient(values, scale)
 
 

@@ -119,7 +119,7 @@ def test_running_out_of_memory_halves_the_chunk_for_good(sizes):
 
 
 def test_the_budget_sets_the_chunk(sizes):
-    member = rings().sample(0)[0]._memory(1, len(TIMES), False)
+    member = rings().sample(0)[0]._memory([float(t) for t in TIMES], False)
     rings(sweep={"efficiency": [0.1, 0.2]}).solve(TIMES, samples=30, memory=9 * member)
     assert max(sizes) == 8
 

@@ -1,5 +1,6 @@
 """Hidden sectors, unstable bosons, heavy tails, and what must be refused or warned of."""
 
+import itertools
 import math
 
 import pytest
@@ -105,12 +106,19 @@ def test_too_many_oscillations_warn():
         nj.first_click(case.model(), case.state(), max_panels=20)
 
 
-def test_a_derivative_beyond_the_precision_of_the_state_warns():
+def test_a_derivative_into_the_dark_sector():
     model = nj.FermionNumberConserving(nj.chain(3, [0, 0.5j], [0, 2, 0]), [nj.Loss(1.0)])
     state = model.product_state([0, 0.5, 1.0])
     assert_close(nj.first_click(model, state).mean_time, 0.75, 1e-10)
-    with pytest.warns(nj.AccuracyWarning, match="gradient of the first click"):
-        nj.first_click(model, model.product_state(double([0, 0.5, 1.0]).requires_grad_()))
+    n = double([0, 0.5, 1.0]).requires_grad_()
+    mean_time = nj.first_click(model, model.product_state(n)).mean_time
+    with pytest.warns(nj.AccuracyWarning, match="rank of the state"):
+        (found,) = torch.autograd.grad(mean_time, n)
+    # Under uniform loss the first of N particles leaves after 1/N, and N = 0 never clicks.
+    fillings = double(list(itertools.product([0, 1], repeat=3))[1:])
+    weights = (fillings * n + (1 - fillings) * (1 - n)).prod(-1)
+    (expected,) = torch.autograd.grad((weights / fillings.sum(-1)).sum() / weights.sum(), n)
+    assert_close(found, expected, 1e-8)
 
 
 def test_batches_broadcast_and_equal_their_members():

@@ -72,7 +72,7 @@ def test_bad_pairing(kind, G, message):
         getattr(nj, kind)(nj.chain(2), [], G)
 
 
-@pytest.mark.parametrize(("kind", "remedy"), zip(KINDS[:2], PAIRING_KINDS, strict=True))
+@pytest.mark.parametrize(("kind", "remedy"), [*zip(KINDS[:2], PAIRING_KINDS, strict=True)])
 def test_pairing_in_a_number_conserving_model_points_to_the_right_class(kind, remedy):
     with pytest.raises(nj.InputError, match=remedy):
         getattr(nj, kind)(H, [nj.MixedJump(0.1, u=COLUMN, v=COLUMN)])

@@ -148,7 +148,7 @@ def test_saved_state_continues_the_evolution(kind):
     assert case.solve([1.0]).states is None
 
 
-@pytest.mark.parametrize(("kind", "pairing_kind"), zip(KINDS[:2], PAIRING_KINDS, strict=True))
+@pytest.mark.parametrize(("kind", "pairing_kind"), [*zip(KINDS[:2], PAIRING_KINDS, strict=True)])
 def test_state_passes_between_classes_of_the_same_statistics(kind, pairing_kind):
     case = random_case(kind)
     paired = case.replace(kind=pairing_kind).solve([1.0], save_states=True)

@@ -127,7 +127,7 @@ def test_real_gauge(change, real, method, spy):
 
 def test_recomputing_states_in_the_backward_pass_keeps_the_gradient(spy, monkeypatch):
     case, times = random_case(MAJORANA), np.linspace(0, 3, 10)
-    rate, blocks = case.loss_rate.requires_grad_(), spy(exact, "checkpoint")
+    rate, blocks = case.loss_rate.requires_grad_(), spy(exact, "recomputed")
     (plain,) = torch.autograd.grad(objective(case.solve(times)), rate)
     assert not blocks
     monkeypatch.setattr(exact, "_CHECKPOINT_FROM", 0)
