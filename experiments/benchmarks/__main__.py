@@ -10,7 +10,13 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from .suites import SUITES, Row
+from .anatomy import fast_paths, profile
+from .suites import Row, hilbert, ode_path, peers, scaling, variations
+
+SUITES = {
+    suite.__name__: suite
+    for suite in (peers, hilbert, variations, ode_path, scaling, profile, fast_paths)
+}
 
 
 def cell(value: object) -> str:

@@ -45,7 +45,7 @@ def _fastest(
     """The best variant's time, scaled to the whole batch, with its error and name."""
     part, trials = work.first(members), []
     for name, prepare in variants.items():
-        seconds, curves = best_time(prepare(part), 1.0)
+        seconds, curves = best_time(prepare(part))
         trials.append((seconds * work.batch / part.batch, curves.error(exact), name))
     return min(trials)
 
@@ -69,7 +69,7 @@ def peers(device: str) -> Iterator[Row]:
     threads = {f"DOP853, {n} BLAS": partial(_with_threads, n) for n in {1, torch.get_num_threads()}}
     for name, (work, members) in WORKLOADS.items():
         exact = reference(work)
-        seconds, curves = best_time(ours(work, device), 3.0)
+        seconds, curves = best_time(ours(work, device))
         rivals = {
             "SciPy": _fastest(threads, work, min(members, _SCIPY_MEMBERS), exact),
             "diffrax": _fastest(_methods(diffrax_vmap, "Dopri8", "Tsit5"), work, members, exact),
@@ -113,11 +113,12 @@ def hilbert(device: str) -> Iterator[Row]:
 
 def variations(device: str) -> Iterator[Row]:
     """Other uses of the 64 × 50 workload, in seconds and as multiples of the plain run."""
-    plain, exact = best_time(ours(MAIN, device), 3.0)[0], reference(MAIN)
+    uniform, exact = ours(MAIN, device), reference(MAIN)
     dense, late = replace(MAIN, points=1001), replace(MAIN, points=60, stop=1e5, logarithmic=True)
 
     def row(name: str, call: Callable, check: Callable | None = None) -> Row:
-        seconds, value = best_time(call, 3.0)
+        seconds, value = best_time(call)
+        plain = best_time(uniform)[0]  # again for each row, because the machine's speed drifts
         error = check(value) if check else ""
         return {"Run": name, "Seconds": seconds, "× plain": seconds / plain, "Error": error}
 
@@ -125,15 +126,14 @@ def variations(device: str) -> Iterator[Row]:
         early = reference(replace(late.first(2), stop=late.times[29], points=30))
         return Curves(*(part[:, :30] for part in curves)).error(early)
 
-    yield row("101 uniform times", ours(MAIN, device), lambda c: c.error(exact))
     yield row("1001 uniform times", ours(dense, device), lambda c: c.error(reference(dense)))
     yield row("60 logarithmic times to 1e5 (error: to t = 90)", ours(late, device), early_error)
     yield row("Value and gradient in all rates", ours_with_gradient(MAIN, device))
     yield row("Single precision", ours(MAIN, device, torch.float32), lambda c: c.error(exact))
-    yield row("The paper's chain, 2000 sites to t = 1000", *_long_chain(device))
+    yield row("The paper's chain, 2000 sites to t = 1000", *long_chain(device))
 
 
-def _long_chain(device: str, sites: int = 2000) -> tuple[Callable, Callable]:
+def long_chain(device: str, sites: int = 2000) -> tuple[Callable, Callable]:
     times = np.linspace(0, 1000, 101)
 
     def run() -> nj.Result:
@@ -162,9 +162,13 @@ def _long_chain(device: str, sites: int = 2000) -> tuple[Callable, Callable]:
 def ode_path(device: str) -> Iterator[Row]:
     """Our torchdiffeq path against plain torchdiffeq, on the whole 64 × 50 workload."""
     exact = reference(MAIN)
-    theirs = {m: best_time(plain_torchdiffeq(MAIN, m, device), 0) for m in ("dopri8", "dopri5")}
+    theirs = {
+        m: best_time(plain_torchdiffeq(MAIN, m, device), calls=1) for m in ("dopri8", "dopri5")
+    }
     mine = {
-        f"ours, {method}, rtol {rtol:g}": best_time(ours(MAIN, device, method=method, rtol=rtol), 0)
+        f"ours, {method}, rtol {rtol:g}": best_time(
+            ours(MAIN, device, method=method, rtol=rtol), calls=1
+        )
         for method, rtol in (("dopri8", 1e-6), ("dopri8", 1e-8))
     }
     best = min(seconds for seconds, _ in theirs.values())
@@ -194,10 +198,7 @@ def scaling(device: str) -> Iterator[Row]:
     for name, (prepare, work) in cases.items():
         yield {
             "Run": name,
-            "Seconds": best_time(prepare(work, device), 1.0)[0],
+            "Seconds": best_time(prepare(work, device), calls=1)[0],
             "Peak MB": peak_memory(prepare, work, device) / 1e6,
             "Outputs MB": 8 * work.batch * work.points * (5 * work.sites + 1) / 1e6,
         }
-
-
-SUITES = {suite.__name__: suite for suite in (peers, hilbert, variations, ode_path, scaling)}

@@ -15,10 +15,10 @@ import nojump_torch as nj
 from .workloads import Curves, Workload
 
 
-def best_time(call: Callable[[], Any], budget: float = 2.0) -> tuple[float, Any]:
-    """The shortest of as many calls as fit the budget (at least one), and what they return."""
+def best_time(call: Callable[[], Any], budget: float = 1.0, calls: int = 2) -> tuple[float, Any]:
+    """The shortest of some calls, or of as many as fit the budget, and what they return."""
     best, deadline = math.inf, time.perf_counter() + budget
-    while best == math.inf or time.perf_counter() < deadline:
+    while (calls := calls - 1) >= 0 or time.perf_counter() < deadline:
         start = time.perf_counter()
         value = call()
         if torch.cuda.is_available():

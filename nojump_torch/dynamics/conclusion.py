@@ -17,12 +17,11 @@ def conclude(model: Model, times: Tensor, evolution: Evolution, method: str) -> 
     if evolution.doubt.any():
         warnings.warn(_accuracy_warning(evolution.doubt, times.tolist(), method), stacklevel=3)
     log_p, rates, occupations = evolution[:3]
-    # Rounding can leave a probability of 1 + 1e-16 or a rate of -1e-17.
     return Result(
         times=times.to(model.device),
-        log_p_no=with_value(log_p, log_p.clamp_max(0)),
-        channel_rates=with_value(rates, rates.clamp_min(0)),
-        occupations=with_value(occupations, occupations.clamp_min(0)),
+        log_p_no=_tidied(log_p, max=0),
+        channel_rates=_tidied(rates, min=0),
+        occupations=_tidied(occupations, min=0),
         states=evolution.states,
         channels=model.channels,
         method=method,
@@ -37,6 +36,13 @@ def name_members(affected: Tensor) -> tuple[list[tuple[int, ...]], str]:
     shown = ", ".join(str(m[0] if len(m) == 1 else m) for m in members[:_MEMBERS_SHOWN])
     more = len(members) - _MEMBERS_SHOWN
     return members, f" in batch members {shown}" + (f" and {more} more" if more > 0 else "")
+
+
+def _tidied(values: Tensor, **bound: float) -> Tensor:
+    """Rounding can leave a probability of 1 + 1e-16 or a rate of -1e-17."""
+    if values.requires_grad:
+        return with_value(values, values.clamp(**bound))
+    return values.clamp_(**bound)  # a copy would cost small models a fifth of their time
 
 
 def _accuracy_warning(doubt: Tensor, times: list[float], method: str) -> AccuracyWarning:

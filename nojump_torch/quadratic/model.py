@@ -218,7 +218,7 @@ class QuadraticModel(GaussianPreparation):
         solution = self._solve(problem, integrate, times[-1])
         intensities, occupations = self._measure(terms(0.0), solution.observed)
         states = None if solution.states is None else self._decode(solution.states)
-        rates = intensities * self._seen_rates(terms, times)
+        rates = intensities.mul_(self._seen_rates(terms, times))
         return Evolution(solution.log_p, rates, occupations, states, solution.doubt)
 
     def _simplest(self, state: GaussianState) -> "QuadraticModel":

@@ -7,13 +7,15 @@ from torch import Tensor
 
 from .linalg import Divisor, flush_denormals
 
+_CRAMER_SIZE = 2
+
 
 def mobius(linear: Tensor, constant: Tensor, X: Tensor) -> tuple[Tensor, Tensor]:
     """U V⁻¹ and ln|det V|, where [U; V] = linear X + constant.
 
     X is (batch, n, n); the other two are (batch or 1, 2n, n).
     """
-    if X.shape[-1] == 2:
+    if X.shape[-1] == _CRAMER_SIZE:
         return _two_by_two(linear, constant, X)
     shape = (len(X), -1, -1)
     differentiated = torch.is_grad_enabled() and any(x.requires_grad for x in (linear, constant, X))
@@ -22,7 +24,7 @@ def mobius(linear: Tensor, constant: Tensor, X: Tensor) -> tuple[Tensor, Tensor]
 
 def packed(columns: Tensor) -> Tensor:
     """`linear` or `constant`, laid out in memory as `mobius` reads it fastest."""
-    if columns.shape[-1] == 2:
+    if columns.shape[-1] == _CRAMER_SIZE:
         return columns.movedim(0, -1).contiguous().movedim(-1, 0)
     return columns.contiguous()
 
