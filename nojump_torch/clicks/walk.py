@@ -1,14 +1,14 @@
 """Walking along many records at once, click by click."""
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils.checkpoint import checkpoint
 
 from ..riccati.linalg import identity
+from ..riccati.recompute import recomputed
 from ..riccati.stepper import of_entries
 from .monitor import Carry, Monitor
 from .records import ClickRecords
@@ -103,15 +103,21 @@ class Walk:
         log_p = self.monitor.seen.new_zeros(len(records))
         faintest = torch.ones_like(log_p)
         for column in range(0, len(heights), width):
-            arguments = (carry, owners, records, column, heights[column : column + width])
-            self._room -= int(arguments[-1].sum())
-            carry, score = (
-                checkpoint(self._block, *arguments, use_reentrant=False, preserve_rng_state=False)
-                if self._room < 0 and torch.is_grad_enabled()
-                else self._block(*arguments)
-            )
+            own = heights[column : column + width]
+            block = self._block if self._room > 0 else self._recomputed_block
+            carry, score = block(carry, owners, records, column, own)
+            if score.log_p.requires_grad:
+                self._room -= int(own.sum())
             log_p, faintest = log_p + score.log_p, faintest.minimum(score.faintest)
         return Score(log_p, faintest)
+
+    def _recomputed_block(self, carry: Carry, *arguments: Any) -> tuple[Carry, Score]:
+        def block(state: Tensor) -> tuple[Tensor, ...]:
+            after, score = self._block((state, *carry[1:]), *arguments)
+            return (*after, *score)
+
+        *after, log_p, faintest = recomputed(block, carry[0])
+        return tuple(after), Score(log_p, faintest.detach())
 
     def _block(
         self, carry: Carry, owners: Tensor, records: np.ndarray, column: int, heights: np.ndarray
