@@ -106,6 +106,16 @@ def test_too_many_oscillations_warn():
         nj.first_click(case.model(), case.state(), max_panels=20)
 
 
+@pytest.mark.parametrize("varied", ["state", "efficiency"])
+def test_a_derivative_beyond_the_precision_of_a_nearly_pure_state_warns(varied):
+    n = double([1 - 1e-13, 1e-13]).requires_grad_(varied == "state")
+    efficiency = double(1.0).requires_grad_(varied == "efficiency")
+    jumps = [nj.Loss([1.0, 0.9], efficiency=efficiency), nj.Gain([0.02, 0.01])]
+    model = nj.FermionNumberConserving(nj.chain(2, 0.2, [0, 0.3]), jumps)
+    with pytest.warns(nj.AccuracyWarning, match="gradient of the first click"):
+        nj.first_click(model, model.product_state(n))
+
+
 def test_a_derivative_into_the_dark_sector():
     model = nj.FermionNumberConserving(nj.chain(3, [0, 0.5j], [0, 2, 0]), [nj.Loss(1.0)])
     state = model.product_state([0, 0.5, 1.0])
