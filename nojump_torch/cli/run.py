@@ -4,6 +4,7 @@ import argparse
 import os
 from dataclasses import replace
 
+from ..base.counts import as_count
 from ..base.errors import InputError
 from .arguments import add_job_arguments, output_folder
 
@@ -24,11 +25,7 @@ def execute(arguments: argparse.Namespace) -> None:
     if samples is not None:
         if table is None:
             raise InputError(f"--samples needs an [ensemble] table, but {document.path} has none.")
-        if not (samples >= 1 and samples.is_integer()):
-            raise InputError(
-                f"--samples must be a whole number, at least 1, but it is {samples:g}."
-            )
-        table = table.model_copy(update={"samples": int(samples)})
+        table = table.model_copy(update={"samples": as_count(samples, "--samples")})
         settings = document.settings.model_copy(update={"ensemble": table})
         document = replace(document, settings=settings)
 

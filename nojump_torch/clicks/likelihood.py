@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..base.derivatives import refuse_second_derivative
 from ..base.errors import AccuracyWarning, InputError
+from ..base.listing import listing
 from ..base.memory import require_memory
 from ..model import Model
 from ..riccati.accuracy import TOLERANCE
@@ -20,7 +21,6 @@ from .records import ClickRecords
 from .walk import Waits, Walk
 from .watch import ONE_BOSON_CLICK, watch
 
-_RECORDS_SHOWN = 8
 # The first check overstates rounding by this factor, so that chance cannot hide an error.
 _MARGIN = {torch.float64: 8.0, torch.float32: 1.0}
 
@@ -148,8 +148,6 @@ def _rescore(
 def _accuracy_warning(doubt: Tensor, log_p: Tensor) -> AccuracyWarning:
     members = [tuple(index) for index in doubt.nonzero().tolist()]
     indices = sorted({member[-1] for member in members})
-    shown = ", ".join(map(str, indices[:_RECORDS_SHOWN]))
-    more = f" and {len(indices) - _RECORDS_SHOWN} more" if len(indices) > _RECORDS_SHOWN else ""
     cause = (
         "A click is impossible, or so unlikely that rounding hides its rate, and gives −inf."
         if log_p[doubt > 0].isneginf().any()
@@ -157,7 +155,7 @@ def _accuracy_warning(doubt: Tensor, log_p: Tensor) -> AccuracyWarning:
         "record that is very unlikely under the model, and at extreme rates × times."
     )
     return AccuracyWarning(
-        f"The log-likelihood cannot be trusted for records {shown}{more}. {cause} "
+        f"The log-likelihood cannot be trusted for records {listing(indices)}. {cause} "
         "Check the state, the order of the channels and the unit of time.",
         members,
     )

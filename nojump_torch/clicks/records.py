@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..base.counts import as_count
 from ..base.errors import InputError
 from ..base.tensors import Numbers, as_tensor, require, require_real
 from ..files.atomic import PathLike
@@ -105,7 +106,8 @@ class ClickRecords:
             records: How many there were, for a file that leaves out those without a click.
         """
         length = None if duration is None else float(as_durations(duration, 1)[0])
-        return cls._from_flat(*read_records(path, labels, length, records))
+        count = None if records is None else as_count(records, "records", least=0)
+        return cls._from_flat(*read_records(path, labels, length, count))
 
     def __len__(self) -> int:
         return len(self._counts)

@@ -1,6 +1,5 @@
 """Drawing click records, with no time step."""
 
-import operator
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -8,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..base.counts import as_count
 from ..base.errors import InputError
 from ..base.memory import require_memory
 from ..base.progress import with_progress
@@ -59,9 +59,9 @@ def sample_clicks(
             because a click leaves them in a state that is not Gaussian.
         progress: Whether to show a bar. By default one appears on a terminal after two seconds.
     """
-    count = _whole(records, "records", 1)
-    entropy = np.random.SeedSequence(None if seed is None else _whole(seed, "seed", 0)).entropy
-    limit = None if max_clicks is None else _whole(max_clicks, "max_clicks", 1)
+    count = as_count(records, "records")
+    entropy = np.random.SeedSequence(None if seed is None else as_count(seed, "seed", 0)).entropy
+    limit = None if max_clicks is None else as_count(max_clicks, "max_clicks")
     with torch.no_grad():
         watched = watch(model, state, "sample_clicks")
         if watched.single_click:
@@ -84,12 +84,6 @@ def sample_clicks(
     order = np.argsort(owners, kind="stable")
     counts = np.bincount(owners, minlength=total)
     return ClickRecords._from_flat(times[order], channels[order], counts, ends)
-
-
-def _whole(value: Any, name: str, least: int) -> int:
-    if isinstance(value, bool) or not hasattr(value, "__index__") or value < least:
-        raise InputError(f"{name} must be a whole number of at least {least}, but it is {value!r}.")
-    return operator.index(value)
 
 
 class _Sampler:

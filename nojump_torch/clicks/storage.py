@@ -49,27 +49,22 @@ def read_records(
     table = read_table(path, required=[_RECORD, _TIME, CHANNEL])
     if table.find(_VERSION) is not None:
         cause = f"only format_version {VERSION} can be read. Upgrade nojump_torch."
-        _require(table, table.numbers(_VERSION, empty=VERSION) == VERSION, cause)
+        table.require(table.numbers(_VERSION, empty=VERSION) == VERSION, cause)
     owners, total = _owners(table, count)
     times = table.numbers(_TIME, empty=math.nan)
     channels = _channels(table, None if labels is None else _checked(labels))
     clicks = channels != _NO_CLICK
     cause = "a click needs a time and a channel. For a record without clicks, leave both empty."
-    _require(table, clicks != np.isnan(times), cause)
+    table.require(clicks != np.isnan(times), cause)
     durations = _durations(table, owners, total, duration)
     cause = "the time must lie between 0 and the record's duration. Check that their units agree."
-    _require(table, ~clicks | (times >= 0) & (times <= durations[owners]), cause)
+    table.require(~clicks | (times >= 0) & (times <= durations[owners]), cause)
     counts = np.bincount(owners[clicks], minlength=total)
     cause = "this row has no click, but its record has others. Complete the row or remove it."
-    _require(table, clicks | (counts[owners] == 0), cause)
+    table.require(clicks | (counts[owners] == 0), cause)
     order = np.lexsort((times, owners))
     order = order[clicks[order]]
     return times[order], channels[order], counts, durations
-
-
-def _require(table: Table, valid: np.ndarray, cause: str) -> None:
-    if not valid.all():
-        raise table.error(int(valid.argmin()), cause)
 
 
 def _checked(labels: Any) -> list[str]:
@@ -87,13 +82,11 @@ def _is_index(cell: Any) -> bool:
 
 def _owners(table: Table, count: int | None) -> tuple[np.ndarray, int]:
     """The index of each row's record, and the number of records."""
-    if count is not None and (not hasattr(count, "__index__") or count < 0):
-        raise InputError(f"records must be the number of records, but it is {count!r}.")
     cells = table.cells(_RECORD)
     named = np.array([isinstance(cell, str) and not marks_no_value(cell) for cell in cells], bool)
     if not named.all():
         cause = "the record must be a whole number from 0 on, unless every record has a name."
-        _require(table, np.array([_is_index(cell) for cell in cells]), cause)
+        table.require(np.array([_is_index(cell) for cell in cells]), cause)
     if named.all():  # padded, so that "shot 9" comes before "shot 10"
         cells = [re.sub(r"\d+", lambda n: n[0].zfill(20), str(cell)) + f" {cell}" for cell in cells]
     keys, owners = np.unique(np.array(cells), return_inverse=True)
@@ -152,12 +145,12 @@ def _durations(table: Table, owners: np.ndarray, total: int, given: float | None
     if table.find(_DURATION) is not None:
         stated = table.numbers(_DURATION, empty=math.nan)
         filled = ~np.isnan(stated)
-        _require(table, ~filled | (stated >= 0), "the duration must not be negative.")
+        table.require(~filled | (stated >= 0), "the duration must not be negative.")
         if given is None:
             durations[owners[filled][::-1]] = stated[filled][::-1]
         other = "an earlier row of its record" if given is None else f"duration={given}"
         cause = f"the duration differs from that of {other}. Make them agree."
-        _require(table, ~filled | (stated == durations[owners]), cause)
+        table.require(~filled | (stated == durations[owners]), cause)
     if np.isnan(durations).any():
         cause = (
             "a record has no duration, and the silence after its last click counts too. "

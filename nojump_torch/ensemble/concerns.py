@@ -1,9 +1,9 @@
 """What a user must be told about an average."""
 
 from collections.abc import Mapping
-from itertools import islice
 
 from ..base.errors import AccuracyWarning
+from ..base.listing import listing
 from .members import sweep_labels
 from .result import EnsembleResult
 
@@ -26,7 +26,7 @@ def doubt_warning(onsets: Mapping[int, float]) -> AccuracyWarning | None:
     if not onsets:
         return None
     return AccuracyWarning(
-        f"The average includes {_listing(onsets)}, which cannot be trusted from "
+        f"The average includes {_name_samples(onsets)}, which cannot be trusted from "
         f"t = {min(onsets.values()):.6g} on. Solve ensemble.sample({min(onsets)}) to see why.",
         [(sample,) for sample in onsets],
         list(onsets.values()),
@@ -37,7 +37,7 @@ def _failure_warning(causes: Mapping[int, str]) -> AccuracyWarning | None:
     if not causes:
         return None
     return AccuracyWarning(
-        f"The average leaves out {_listing(causes)}, which failed, so it may be biased. "
+        f"The average leaves out {_name_samples(causes)}, which failed, so it may be biased. "
         f"Sample {min(causes)}: {causes[min(causes)]}",
         [(sample,) for sample in causes],
     )
@@ -62,6 +62,5 @@ def _rarity_warning(result: EnsembleResult) -> AccuracyWarning | None:
     )
 
 
-def _listing(samples: Mapping[int, object]) -> str:
-    shown, more = ", ".join(map(str, islice(samples, _SHOWN))), len(samples) - _SHOWN
-    return f"sample{'s' * (len(samples) > 1)} {shown}" + f" and {more} more" * (more > 0)
+def _name_samples(samples: Mapping[int, object]) -> str:
+    return f"sample{'s' * (len(samples) > 1)} {listing(samples)}"

@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..base.counts import as_count
 from ..base.errors import InputError
 from ..base.tensors import Numbers, as_tensor, cast, require_finite
 from ..base.times import as_times
@@ -62,7 +63,7 @@ class Ensemble:
     ) -> None:
         sweep = {} if sweep is None else sweep
         _check_names(build, disorder, sweep)
-        seed = _as_count(seed, "seed", least=0)
+        seed = as_count(seed, "seed", least=0)
         self._members = Members(
             function=build,
             draws=[Draw(name, law, seed) for name, law in disorder.items()],
@@ -105,7 +106,7 @@ class Ensemble:
             AccuracyWarning: If samples fail, if samples cannot be trusted, or if a few rare ones
                 dominate the mean of P_no.
         """
-        samples = _as_count(samples, "samples")
+        samples = as_count(samples, "samples")
         if save_samples and folder is None:
             raise InputError("save_samples needs somewhere to write. Pass a folder.")
         job, team = self._job(times, options, decay_rates), self._team()
@@ -149,7 +150,7 @@ class Ensemble:
         Returns:
             Shape (*sweep, *shape).
         """
-        samples = _as_count(samples, "samples")
+        samples = as_count(samples, "samples")
         job, team = self._job(times, options, False), self._team()
         with torch.no_grad():
             with team.together():
@@ -165,7 +166,7 @@ class Ensemble:
     def draws(self, index: int | range) -> dict[str, Tensor]:
         """The random numbers of one sample, by name. A range gives them a first axis."""
         if not isinstance(index, range):
-            first = _as_count(index, "index", least=0)
+            first = as_count(index, "index", least=0)
             return {name: x[0] for name, x in self.draws(range(first, first + 1)).items()}
         if not index or index.step != 1 or index.start < 0:
             raise InputError(f"index must be a range of adjacent samples, but it is {index}.")
@@ -177,7 +178,7 @@ class Ensemble:
         They have one batch axis, with a member for each point of the sweep in row-major order,
         or with a single member.
         """
-        first = _as_count(index, "index", least=0)
+        first = as_count(index, "index", least=0)
         return self._members.build(self._members.of(range(first, first + 1)))
 
     def __repr__(self) -> str:
@@ -204,21 +205,12 @@ def _chunks(job: Job, model: Model, memory: Any, chunk_size: Any, *, gradient: b
     if chunk_size is not None:
         if memory is not None:
             raise InputError("memory and chunk_size both set the size of a chunk. Drop one.")
-        return Chunks(_as_count(chunk_size, "chunk_size"))
+        return Chunks(as_count(chunk_size, "chunk_size"))
     if not (memory is None or (isinstance(memory, Real) and 0 < float(memory) < math.inf)):
         raise InputError(f"memory must be a number of bytes, such as 2e9, but it is {memory!r}.")
     # A backward pass needs about as much as saved states do.
     sample_bytes = job.members.points * model._memory(job.times.tolist(), save_states=gradient)
     return Chunks.within(None if memory is None else float(memory), sample_bytes, model.device)
-
-
-def _as_count(value: Any, name: str, least: int = 1) -> int:
-    """A whole number, which may be written as 1e6."""
-    value = value.item() if isinstance(value, Tensor) and value.numel() == 1 else value
-    number: Any = value if isinstance(value, Real) and not isinstance(value, bool) else math.nan
-    if not (number >= least and number % 1 == 0):
-        raise InputError(f"{name} must be a whole number, at least {least}, but it is {value!r}.")
-    return int(number)
 
 
 def _as_sweep(values: Numbers, name: str) -> Tensor:

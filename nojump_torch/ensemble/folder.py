@@ -10,12 +10,12 @@ from pathlib import Path
 from ..base.errors import InputError
 from ..dynamics import Result
 from ..files.archive import read_archive, write_archive
+from ..files.atomic import DRAFTS, as_folder
 from .identity import Identity
 from .result import KIND, VERSION, EnsembleResult
 
 CHECKPOINT, SAMPLES = "ensemble.npz", "samples"
 _SAMPLE_FILE = re.compile(r"(\d+)-\d+\.npz")
-_DRAFT = ".*.partial"
 
 
 @dataclass(frozen=True)
@@ -26,9 +26,7 @@ class Folder:
     @contextmanager
     def locked(self) -> Iterator[None]:
         """Keep other runs out. The system lifts the lock when this process ends, even if killed."""
-        if self.path.exists() and not self.path.is_dir():
-            raise InputError(f"{self.path} is a file, but a folder is needed. Give another name.")
-        self.path.mkdir(parents=True, exist_ok=True)
+        as_folder(self.path).mkdir(parents=True, exist_ok=True)
         with (self.path / ".lock").open("a") as stream:
             if sys.platform != "win32":
                 import fcntl
@@ -70,7 +68,7 @@ class Folder:
                 "Ask for at least as many, or give another folder."
             )
         stale = [file for file, first in self._sample_files().items() if first >= earlier.samples]
-        for file in [*stale, *self.path.glob(_DRAFT), *(self.path / SAMPLES).glob(_DRAFT)]:
+        for file in [*stale, *self.path.glob(DRAFTS), *(self.path / SAMPLES).glob(DRAFTS)]:
             if file.is_file():
                 file.unlink()
         return earlier

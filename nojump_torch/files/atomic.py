@@ -11,6 +11,8 @@ from typing import BinaryIO
 from ..base.errors import InputError
 
 PathLike = str | os.PathLike[str]
+# What a killed process may leave behind.
+DRAFTS = ".*.partial"
 
 
 @contextmanager
@@ -50,9 +52,7 @@ def staged_folder(path: PathLike, *, supersedes: str | None = None) -> Iterator[
 
     Earlier files that match the glob ``supersedes`` are then removed. All others stay.
     """
-    target = Path(path).expanduser()
-    if target.exists() and not target.is_dir():
-        raise InputError(f"{path} is a file, but a folder is needed. Give another name.")
+    target = as_folder(path)
     draft = target / _draft_name()
     draft.mkdir(parents=True)
     try:
@@ -70,5 +70,13 @@ def staged_folder(path: PathLike, *, supersedes: str | None = None) -> Iterator[
         shutil.rmtree(draft, ignore_errors=True)
 
 
+def as_folder(path: PathLike) -> Path:
+    """The path of a folder, which need not exist yet."""
+    folder = Path(path).expanduser()
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"{path} is a file, but a folder is needed. Give another name.")
+    return folder
+
+
 def _draft_name() -> str:
-    return f".{uuid.uuid4().hex}.partial"
+    return DRAFTS.replace("*", uuid.uuid4().hex)

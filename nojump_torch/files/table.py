@@ -66,6 +66,11 @@ class Table:
         blamed = self.header if row is None else self.rows[row]
         return error_at(self.path, blamed.line if blamed else None, cause)
 
+    def require(self, valid: np.ndarray, cause: str) -> None:
+        """Raise the error about the first row that is not ``valid``."""
+        if not valid.all():
+            raise self.error(int(valid.argmin()), cause)
+
     def find(self, name: Name) -> int | None:
         """The position of a named column, or None if there is none."""
         found = _positions(self.names, name)

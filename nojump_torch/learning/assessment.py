@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..base.listing import listing
 from ..base.tensors import real_view
 from .discovery import Quantity
 from .optimiser import Optimiser
@@ -141,9 +142,9 @@ def _doubts(result: FitResult, optimiser: Optimiser) -> list[str]:
         }
         doubts.append(f"The fit did not converge: {causes[optimiser.outcome]}")
     if names := [label for label, *_, note in result._rows() if note.endswith(OPEN_NOTES)]:
-        listing = ", ".join(names[:6]) + f" and {len(names) - 6} more" * (len(names) > 6)
         doubts.append(
-            f"The data do not determine {listing}. Fix some parameters, or add other data."
+            f"The data do not determine {listing(names, 6)}. "
+            "Fix some parameters, or add other data."
         )
     if result.noise is not None and math.isnan(result.noise):
         doubts.append("No point is left over to tell the noise from. Give the curves errors.")

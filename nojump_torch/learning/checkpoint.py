@@ -1,13 +1,12 @@
 """The checkpoint of a fit. Its layout is in docs/learning.md."""
 
 from collections.abc import Sequence
-from pathlib import Path
 
 import numpy as np
 
 from ..base.errors import InputError
 from ..files.archive import read_archive, write_archive
-from ..files.atomic import PathLike
+from ..files.atomic import PathLike, as_folder
 from .objective import Point
 from .optimiser import Progress
 from .terms import Roughness, Term
@@ -25,9 +24,7 @@ class Checkpoint:
     """
 
     def __init__(self, folder: PathLike, unknowns: Unknowns, terms: Sequence[Term]) -> None:
-        self.folder, self.unknowns = Path(folder).expanduser(), unknowns
-        if self.folder.exists() and not self.folder.is_dir():
-            raise InputError(f"{folder} is a file, but a checkpoint needs a folder. Give another.")
+        self.folder, self.unknowns = as_folder(folder), unknowns
         self.path = self.folder / FILE_NAME
         self._names = [block.name for block in unknowns.blocks]
         self._penalties = {t.quantity.name: t.strength for t in terms if isinstance(t, Roughness)}

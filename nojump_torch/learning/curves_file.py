@@ -33,7 +33,7 @@ def read_curves(path: PathLike, errors: float | None) -> dict[str, Any]:
     if all(np.isnan(table.numbers(at, empty=math.nan)).all() for at in curves.values()):
         raise table.error(None, "there is no measured value. Add a column p_no, with rows.")
     times = table.numbers(TIME)
-    _require(table, times >= 0, "this time is negative. The state is the state at t = 0.")
+    table.require(times >= 0, "this time is negative. The state is the state at t = 0.")
     arguments: dict[str, Any] = {"times": times}
     all_errors: dict[str, Any] = {}
     for key, at in curves.items():
@@ -42,7 +42,7 @@ def read_curves(path: PathLike, errors: float | None) -> dict[str, Any]:
         if key in spreads:
             spread = table.numbers(spreads[key], empty=math.nan)
             cause = f"{name!r} needs a positive error. Give one, or empty the value's cell."
-            _require(table, np.isnan(values) | (spread > 0), cause)
+            table.require(np.isnan(values) | (spread > 0), cause)
             _put(all_errors, key, spread)
         elif errors is not None:
             _put(all_errors, key, errors)
@@ -93,8 +93,3 @@ def _key(name: str) -> Key | None:
 def _put(arguments: dict[str, Any], key: Key, values: Any) -> None:
     kind, column = key
     arguments[kind] = values if column is None else arguments.get(kind, {}) | {column: values}
-
-
-def _require(table: Table, valid: np.ndarray, cause: str) -> None:
-    if not valid.all():
-        raise table.error(int(valid.argmin()), cause)

@@ -2,12 +2,12 @@
 
 import math
 from dataclasses import dataclass
-from numbers import Integral
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from ..base.counts import as_count
 from ..base.errors import InputError
 from ..base.tensors import with_value
 from ..model import require_model
@@ -58,8 +58,7 @@ def first_click(model: Any, state: Any, *, max_panels: int | None = None) -> Fir
     model._require_constant("first_click")
     if state is None:
         raise InputError("state must be the state at t = 0, but it is None.")
-    if max_panels is not None and not (isinstance(max_panels, Integral) and max_panels > 0):
-        raise InputError(f"max_panels must be a positive whole number, but it is {max_panels!r}.")
+    max_panels = None if max_panels is None else as_count(max_panels, "max_panels")
     probabilities, never, moments, error = (
         integrate_clicks(model, state, max_panels)
         if isinstance(model, QuadraticModel)

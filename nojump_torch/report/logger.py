@@ -14,7 +14,7 @@ from ..base.tensors import Numbers
 from ..base.times import as_times
 from ..dynamics import Result
 from ..ensemble import EnsembleResult
-from ..files.atomic import PathLike
+from ..files.atomic import PathLike, as_folder
 from .curves import Curves, spread, to_numpy
 from .ensemble_log import log_convergence, log_ensemble
 from .names import fenced, file_names, tags
@@ -39,7 +39,7 @@ class TensorBoardLogger:
     """
 
     def __init__(self, folder: PathLike) -> None:
-        self.folder = Path(folder).expanduser()
+        self.folder = as_folder(folder)
         self._writer: SummaryWriter | None = None
         self._runs: dict[Path, TensorBoardLogger] = {}
 

@@ -138,6 +138,7 @@ def test_single_precision():
     [
         ({"records": 0}, "records must be a whole number of at least 1"),
         ({"records": 2.5}, "records must be a whole number"),
+        ({"records": torch.tensor(2.5)}, "records must be a whole number"),
         ({"records": 10**13}, "would need about"),
         ({"seed": -1}, "seed must be"),
         ({"duration": -1.0}, "duration must be non-negative"),

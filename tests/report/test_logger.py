@@ -102,3 +102,9 @@ def test_names_stay_text(tmp_path, solved):
     assert json.loads(text.strip("`")) == settings | {"rates": [1, 1]}
     html = markdown.markdown(text, extensions=["fenced_code"])
     assert set(re.findall(r"<(\w+)", html)) == {"pre", "code"}
+
+
+def test_a_file_in_place_of_the_folder_is_refused_before_any_work(tmp_path):
+    (tmp_path / "log").touch()
+    with pytest.raises(nj.InputError, match="is a file, but a folder is needed"):
+        nj.TensorBoardLogger(tmp_path / "log")
