@@ -12,11 +12,11 @@ from ..report.ensemble_curves import by_point, shown_points, write_ensemble_curv
 from .builder import Builder
 from .disorder import build_ensemble, ensemble_options
 from .document import Document
-from .run_folder import EVENTS, noted_warnings, print_outputs, write_record
+from .run_folder import EVENTS, SETTINGS, noted_warnings, print_outputs, write_record
 
 
 def run_ensemble(document: Document, out: Path, device: str) -> None:
-    if (out / "settings.json").exists() and not (out / CHECKPOINT).exists():
+    if (out / SETTINGS).exists() and not (out / CHECKPOINT).exists():
         raise InputError(f"{out} holds another model's run. Give another folder, or delete it.")
     times, options = Builder(document).times(), ensemble_options(document)
     ensemble = build_ensemble(document, device)
@@ -31,7 +31,7 @@ def run_ensemble(document: Document, out: Path, device: str) -> None:
             write_ensemble_curves(draft / "curves.csv", result)
             result.plot(draft / "figure.png")
             record = write_record(
-                draft,
+                draft / SETTINGS,
                 "ensemble run",
                 document,
                 method=result.method,
@@ -45,7 +45,7 @@ def run_ensemble(document: Document, out: Path, device: str) -> None:
     solver = f"{result.method} solver" + f" on {team.size} ranks" * (team.size > 1)
     print(f"{result.samples} samples, {len(times)} times: {solver}, {seconds:.2f} s")
     print(_summary(result))
-    print_outputs(out, CHECKPOINT)
+    print_outputs(out, "curves.csv", CHECKPOINT, "figure.png", SETTINGS)
 
 
 def _summary(result: EnsembleResult) -> str:

@@ -1,7 +1,6 @@
 """``nojump fit``: read the data, fit, and write the folder."""
 
 import argparse
-import shlex
 import time
 from pathlib import Path
 from typing import Any
@@ -16,7 +15,7 @@ from ..learning import FitResult, MeasuredCurves, fit
 from ..learning.curves_file import TIME
 from ..report import TensorBoardLogger
 from .document import Document
-from .run_folder import EVENTS, noted_warnings, write_record
+from .run_folder import EVENTS, noted_warnings, print_outputs, write_record
 from .unknowns import TrainableFile
 
 _OPTIONS = ("smoothness", "max_iterations", "errors", "duration", "records", "device")
@@ -51,17 +50,16 @@ def run_fit(document: Document, arguments: argparse.Namespace, out: Path) -> Fit
     facts = {option: getattr(arguments, option) for option in _OPTIONS}
     facts |= {"data": list(map(str, arguments.data)), "converged": result.converged}
     with staged_folder(out) as draft, logger:
-        logger.log_settings(write_record(draft, "fit", document, **facts, warnings=messages))
-        # The folder may hold a run of the same model file too.
-        (draft / "settings.json").rename(draft / "fit.json")
+        # These names leave room for a run of the same model file in the folder.
+        record = write_record(draft / "fit.json", "fit", document, **facts, warnings=messages)
+        logger.log_settings(record)
         result.save(draft / "fit.npz")
         result.plot(draft / "fit.png")
         header = ["parameter", "channel", "estimate", "error", "note"]
         rows = ([None if cell == "" else cell for cell in row] for row in result._rows())
         write_csv(draft / "estimates.csv", header, rows)
     print(f"{file.model()!r}, {', '.join(map(repr, data))}: {seconds:.1f} s\n{result}")
-    print(f"Wrote estimates.csv, fit.npz, fit.png and fit.json to {out}")
-    print(f"Browse with: tensorboard --logdir {shlex.quote(str(out))}")
+    print_outputs(out, "estimates.csv", "fit.npz", "fit.png", "fit.json")
     return result
 
 

@@ -1,4 +1,4 @@
-"""What the output of ``nojump run`` shares between one model and an ensemble."""
+"""What the output folders of one model, an ensemble and a fit share."""
 
 import json
 import shlex
@@ -16,7 +16,7 @@ from ..files.atomic import write_text
 from .document import Document
 
 FOLDER_VERSION = 1
-EVENTS, RESULT = "tensorboard", "result.npz"
+EVENTS, SETTINGS = "tensorboard", "settings.json"
 
 
 @contextmanager
@@ -31,8 +31,8 @@ def noted_warnings() -> Iterator[list[str]]:
         warnings.showwarning(warning.message, warning.category, warning.filename, warning.lineno)
 
 
-def write_record(folder: Path, kind: str, document: Document, **facts: Any) -> dict[str, Any]:
-    """Write ``settings.json``, and return what it holds."""
+def write_record(path: Path, kind: str, document: Document, **facts: Any) -> dict[str, Any]:
+    """Write the settings and the facts of a job as JSON, and return them."""
     record = {
         "format": "nojump_torch",
         "kind": kind,
@@ -42,10 +42,10 @@ def write_record(folder: Path, kind: str, document: Document, **facts: Any) -> d
         **facts,
         "software": {"nojump_torch": __version__, "torch": str(torch.__version__)},
     }
-    write_text(folder / "settings.json", json.dumps(record, indent=2) + "\n")
+    write_text(path, json.dumps(record, indent=2) + "\n")
     return record
 
 
-def print_outputs(out: Path, result_file: str) -> None:
-    print(f"Wrote curves.csv, {result_file}, figure.png and settings.json to {out}")
+def print_outputs(out: Path, *names: str) -> None:
+    print(f"Wrote {', '.join(names[:-1])} and {names[-1]} to {out}")
     print(f"Browse with: tensorboard --logdir {shlex.quote(str(out))}")

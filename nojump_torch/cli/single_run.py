@@ -12,7 +12,9 @@ from ..report.curves import write_curves
 from .builder import Builder
 from .document import Document
 from .model_file import build_model_file
-from .run_folder import EVENTS, RESULT, noted_warnings, print_outputs, write_record
+from .run_folder import EVENTS, SETTINGS, noted_warnings, print_outputs, write_record
+
+RESULT = "result.npz"
 
 
 def run_single(document: Document, out: Path, device: str) -> None:
@@ -28,13 +30,13 @@ def run_single(document: Document, out: Path, device: str) -> None:
         write_curves(draft / "curves.csv", result)
         result.plot(draft / "figure.png")
         facts = {"method": result.method, "device": str(job.model.device), "warnings": messages}
-        record = write_record(draft, "run", document, **facts)
+        record = write_record(draft / SETTINGS, "run", document, **facts)
         with TensorBoardLogger(draft / EVENTS) as logger:
             logger.log_result(result)
             logger.log_settings(record)
     print(f"{job.model!r}, {len(result.times)} times: {result.method} solver, {seconds:.2f} s")
     print(_summary(result))
-    print_outputs(out, RESULT)
+    print_outputs(out, "curves.csv", RESULT, "figure.png", SETTINGS)
 
 
 def _summary(result: Result) -> str:
