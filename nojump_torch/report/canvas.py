@@ -2,6 +2,7 @@
 
 import io
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -13,6 +14,12 @@ from ..base.errors import InputError
 from ..files.atomic import PathLike, atomic_write
 
 PANEL_INCHES = (4.2, 3.1)
+AXIS_LABELS = {
+    "p_no": r"$P_\mathrm{no}$",
+    "log_p_no": r"$\ln P_\mathrm{no}$",
+    "click_rate": r"click rate $\beta$",
+    "total_wtd": "WTD, all channels",
+}
 
 
 class NotebookFigure(Figure):
@@ -49,6 +56,20 @@ def save_figure(figure: Figure, path: PathLike) -> None:
         raise InputError(f"Cannot save a figure as {path}. End its name in .png, .pdf or .svg.")
     with atomic_write(path) as stream:
         figure.savefig(stream, format=suffix, dpi=130)
+
+
+def draw_line(axes: Axes, times: np.ndarray, values: np.ndarray, **style: object) -> None:
+    """Curves of shape (T[, ·]). A short grid gets markers, without which one point is invisible."""
+    for line in axes.plot(times, values, marker="o" if len(times) < 10 else None, markersize=4):
+        line.set(**style)
+
+
+def draw_legend(axes: Axes, *handles_and_labels: Any) -> None:
+    """A legend whose names neither squeeze the panels nor go through TeX."""
+    legend = axes.legend(*handles_and_labels, fontsize="small", frameon=False)
+    legend.set_in_layout(False)
+    for text in legend.get_texts():
+        text.set_usetex(False)
 
 
 def label_time_axis(axes: Axes, times: np.ndarray) -> None:

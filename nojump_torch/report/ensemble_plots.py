@@ -10,18 +10,10 @@ from matplotlib.patches import Patch
 
 from ..ensemble import EnsembleResult
 from ..files.atomic import PathLike
-from .canvas import label_time_axis, panels, save_figure
+from .canvas import AXIS_LABELS, draw_legend, draw_line, label_time_axis, panels, save_figure
 from .ensemble_curves import BAND, band, by_point, shown_points
 from .names import plot_text
 from .plots import draw_occupations
-
-_BANDED = {
-    "p_no": r"$P_\mathrm{no}$",
-    "log_p_no": r"$\ln P_\mathrm{no}$",
-    "click_rate": r"click rate $\beta$",
-    "total_wtd": "WTD, all channels",
-}
-_LEGEND: dict[str, Any] = {"fontsize": "small", "frameon": False}
 
 
 def plot_ensemble(
@@ -33,15 +25,14 @@ def plot_ensemble(
     opacity = 0.2 / len(points) ** 0.5
 
     def lines(panel: Axes, values: Any, style: str = "-") -> None:
-        marker = "o" if len(times) < 10 else None
         for k, curve in enumerate(by_point(result, values)[list(points)]):
-            panel.plot(times, curve, style, color=f"C{k}", marker=marker, markersize=4)
+            draw_line(panel, times, curve, linestyle=style, color=f"C{k}")
 
     def bands(panel: Axes, low: np.ndarray, high: np.ndarray, alpha: float) -> None:
         for k, point in enumerate(points):
             panel.fill_between(times, low[point], high[point], color=f"C{k}", alpha=alpha, lw=0)
 
-    for panel, (name, title) in zip(axes, _BANDED.items(), strict=False):
+    for panel, (name, title) in zip(axes, AXIS_LABELS.items(), strict=False):
         mean, error = result.mean(name), result.error(name)
         lines(panel, mean, "--" if name == "log_p_no" else "-")
         low, high = band(result, name)
@@ -53,7 +44,7 @@ def plot_ensemble(
     _draw_key(axes[0], opacity)
     if result.sweep:
         handles = [Line2D([], [], color=f"C{k}") for k in range(len(points))]
-        axes[1].legend(handles, map(plot_text, points.values()), **_LEGEND).set_in_layout(False)
+        draw_legend(axes[1], handles, map(plot_text, points.values()))
 
     last = max(points)
     draw_occupations(axes[4], times, by_point(result, result.occupations)[last:])
@@ -77,4 +68,4 @@ def _draw_key(axes: Axes, opacity: float) -> None:
         "standard error": Patch(color="0.2", alpha=0.45, lw=0),
         f"{BAND[0]:.0%} to {BAND[1]:.0%} of samples": Patch(color="0.2", alpha=opacity, lw=0),
     }
-    axes.legend(key.values(), key.keys(), **_LEGEND).set_in_layout(False)
+    draw_legend(axes, key.values(), key.keys())

@@ -11,8 +11,8 @@ from matplotlib.ticker import MaxNLocator
 from ..files.atomic import PathLike
 from ..learning import FitResult
 from ..learning.terms import Comparison
-from .canvas import label_time_axis, panels, save_figure
-from .curves import to_numpy
+from .canvas import draw_legend, label_time_axis, panels, save_figure
+from .curves import spread, to_numpy
 from .names import plot_text
 
 _COLUMNS, _MOST_PANELS, _MOST_CURVES = 3, 12, 8
@@ -50,18 +50,18 @@ def _draw_estimate(axes: Axes, result: FitResult, name: str) -> None:
     axes.set(ylabel=plot_text(name), xlabel="entry", xlim=(-0.5, len(values) - 0.5))
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     if axes.get_legend_handles_labels()[0]:
-        axes.legend(fontsize="small", frameon=False)
+        draw_legend(axes)
 
 
 def _draw_comparison(axes: Axes, comparison: Comparison) -> None:
     title, times, measured, fitted = comparison
-    shown = np.linspace(0, len(measured) - 1, min(len(measured), _MOST_CURVES)).round().astype(int)
+    shown = spread(len(measured), _MOST_CURVES)
     for row, color in zip(shown, colormaps["tab10"](range(len(shown))), strict=True):
         is_first = row == 0
         axes.plot(times, measured[row], ".", color=color, ms=3, label="data" if is_first else "_")
         axes.plot(times, fitted[row], color=color, linewidth=1, label="fit" if is_first else "_")
     axes.set_ylabel(title + f" ({len(shown)} of {len(measured)})" * (len(shown) < len(measured)))
-    axes.legend(fontsize="small", frameon=False)
+    draw_legend(axes)
     label_time_axis(axes, times)
 
 

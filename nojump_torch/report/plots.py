@@ -10,7 +10,7 @@ from matplotlib.ticker import MaxNLocator
 
 from ..dynamics import Result
 from ..files.atomic import PathLike
-from .canvas import label_time_axis, panels, save_figure
+from .canvas import AXIS_LABELS, draw_legend, draw_line, label_time_axis, panels, save_figure
 from .curves import MOST_MEMBERS, Curves, spread
 from .names import plot_text
 
@@ -31,12 +31,12 @@ def plot_result(
     names = curves.member_names(labels)
     figure, axes = panels(2, 3, figure)
     by_member = [
-        (axes[0], curves.p_no, r"$P_\mathrm{no}$"),
-        (axes[1], curves.log_p_no, r"$\ln P_\mathrm{no}$"),
-        (axes[2], curves.click_rate, r"click rate $\beta$"),
+        (axes[0], curves.p_no, AXIS_LABELS["p_no"]),
+        (axes[1], curves.log_p_no, AXIS_LABELS["log_p_no"]),
+        (axes[2], curves.click_rate, AXIS_LABELS["click_rate"]),
     ]
     if len(curves) > 1:
-        by_member.append((axes[3], curves.wtd.sum(-1), "WTD, all channels"))
+        by_member.append((axes[3], curves.wtd.sum(-1), AXIS_LABELS["total_wtd"]))
     else:
         _draw_channels(axes[3], curves)
     draw_occupations(axes[4], curves.times, curves.occupations)
@@ -48,7 +48,7 @@ def plot_result(
         _draw_members(panel, curves.times, values, names)
         panel.set_ylabel(title)
     if len(curves) > 1:
-        _legend(axes[0])
+        draw_legend(axes[0])
     for panel in axes:
         label_time_axis(panel, curves.times)
     if path is not None:
@@ -80,28 +80,25 @@ def draw_occupations(axes: Axes, times: np.ndarray, occupations: np.ndarray) -> 
     axes.set_ylabel("site")
 
 
-def _line(axes: Axes, times: np.ndarray, values: np.ndarray, **style: object) -> None:
-    for line in axes.plot(times, values, marker="o" if len(times) < 10 else None, markersize=4):
-        line.set(**style)
-
-
 def _draw_members(axes: Axes, times: np.ndarray, values: np.ndarray, names: list[str]) -> None:
     if np.ptp(values) < 1e-9 * abs(values).max():  # a constant, whose rounding is not worth a zoom
         axes.set_ylim(*sorted(values.flat[0] * np.array([0.9, 1.1])))
     if len(names) < len(values):
         _draw_faint(axes, times, values, f"{min(len(values), _FAINT_CURVES)} of {len(values)}")
-        _line(axes, times, values.mean(0), color="C0", label="mean of all")
+        draw_line(axes, times, values.mean(0), color="C0", label="mean of all")
         return
     shades = colormaps["viridis"](np.linspace(0, 0.95, len(names)))
     for member, name in enumerate(names):
         color = f"C{member}" if len(names) <= MOST_MEMBERS else shades[member]
         # A long sweep names evenly spaced members, and its shades place the others.
         is_named = member in spread(len(names), MOST_MEMBERS)
-        _line(axes, times, values[member], color=color, label=plot_text(name) if is_named else "_")
+        draw_line(
+            axes, times, values[member], color=color, label=plot_text(name) if is_named else "_"
+        )
 
 
 def _draw_faint(axes: Axes, times: np.ndarray, values: np.ndarray, label: str) -> None:
-    _line(axes, times, values[:_FAINT_CURVES].T, **_FAINT)
+    draw_line(axes, times, values[:_FAINT_CURVES].T, **_FAINT)
     axes.lines[-1].set_label(label)
 
 
@@ -110,23 +107,16 @@ def _draw_channels(axes: Axes, curves: Curves) -> None:
     strongest = np.argsort(-wtd.max(-1), kind="stable")
     named, others = np.sort(strongest[:_NAMED_CHANNELS]), strongest[_NAMED_CHANNELS:]
     for channel in named:
-        _line(axes, curves.times, wtd[channel], label=plot_text(curves.channels[channel]))
+        draw_line(axes, curves.times, wtd[channel], label=plot_text(curves.channels[channel]))
     if len(others):
         _draw_faint(axes, curves.times, wtd[others], f"{len(others)} weaker")
     axes.set_ylabel("WTD")
-    _legend(axes)
+    if curves.channels:
+        draw_legend(axes)
 
 
 def _draw_expectations(axes: Axes, curves: Curves) -> None:
     for name, values in curves.expectations.items():
-        _line(axes, curves.times, values.mean(0), label=plot_text(name))
+        draw_line(axes, curves.times, values.mean(0), label=plot_text(name))
     axes.set_ylabel("expectation" + (", batch mean" * (len(curves) > 1)))
-    _legend(axes)
-
-
-def _legend(axes: Axes) -> None:
-    if axes.lines:
-        legend = axes.legend(fontsize="small", frameon=False)
-        legend.set_in_layout(False)
-        for text in legend.get_texts():
-            text.set_usetex(False)
+    draw_legend(axes)
