@@ -69,7 +69,7 @@ class Coefficient(PrecisionModule):
         self.name, self.check = name, check
         if hasattr(source, "full"):  # a QuTiP object is callable, yet a constant
             source = source.full()
-        self.time_dependent = callable(source) and _takes_time(source)
+        self.time_dependent = callable(source) and _takes_time(source, name)
         if callable(source) or isinstance(source, nn.Parameter):
             self.source = source
         else:
@@ -109,6 +109,13 @@ class Coefficient(PrecisionModule):
 
         return read if self.time_dependent else lambda t: first
 
+    def __str__(self) -> str:
+        """One number as itself, and anything else in brief."""
+        if not isinstance(self.source, Tensor):
+            return f"<{getattr(self.source, '__name__', type(self.source).__name__)}>"
+        shape = tuple(self.source.shape)
+        return f"<shape {shape}>" if shape else f"{self.source.item():g}"
+
     def _call(self, t: float, dtype: torch.dtype, device: torch.device | None) -> Any:
         source = self.source
         weights = {}
@@ -138,9 +145,15 @@ class Coefficient(PrecisionModule):
         super()._load_from_state_dict(state, prefix, *args)
 
 
-def _takes_time(function: Callable[..., Any]) -> bool:
+def _takes_time(function: Callable[..., Any], name: str) -> bool:
     try:
         signature = inspect.signature(getattr(function, "forward", function))
     except ValueError:  # built-in functions such as torch.cos
         return True
-    return any(p.kind not in (p.KEYWORD_ONLY, p.VAR_KEYWORD) for p in signature.parameters.values())
+    inputs = [p for p in signature.parameters.values() if p.kind < p.KEYWORD_ONLY]
+    if any(p.default is p.empty and p.kind != p.VAR_POSITIONAL for p in inputs[1:]):
+        raise InputError(
+            f"{name} must be a function of the time alone, but it takes "
+            f"({', '.join(p.name for p in inputs)}). Bind the others with functools.partial."
+        )
+    return bool(inputs)

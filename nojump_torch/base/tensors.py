@@ -1,5 +1,6 @@
 """Turning users' numbers into tensors, and checking them."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
 
@@ -9,12 +10,17 @@ from torch import Tensor
 from torch.autograd.forward_ad import unpack_dual
 
 from .errors import InputError
+from .memory import require_memory
 
 Numbers: TypeAlias = complex | Sequence[Any] | np.ndarray | Tensor
 
 
 def as_tensor(value: Any, name: str) -> Tensor:
     """A floating tensor stays itself; anything else becomes a new double-precision tensor."""
+    # A range, a sparse matrix or an expanded view can stand for more numbers than memory holds.
+    count = len(value) if isinstance(value, range) else math.prod(getattr(value, "shape", ()))
+    device = value.device if isinstance(value, Tensor) else None
+    require_memory(16 * count, f"{name}, with {count:.3g} entries,", "Make it smaller.", device)
     if isinstance(value, Tensor):
         if unpack_dual(value).tangent is not None:
             raise InputError(

@@ -4,7 +4,11 @@ import torch
 from torch import Tensor
 
 from .errors import InputError
+from .memory import require_memory
 from .tensors import Numbers, as_tensor, require, require_real
+
+# What a solver spends on planning one output time, whatever the model.
+_BYTES_PER_TIME = 256
 
 
 def as_times(times: Numbers, name: str = "times") -> Tensor:
@@ -20,6 +24,8 @@ def as_times(times: Numbers, name: str = "times") -> Tensor:
             f"{name} must be one number or a 1-D list with at least one entry, "
             f"but its shape is {tuple(given.shape)}. A batch shares one grid."
         )
+    count = given.numel()
+    require_memory(_BYTES_PER_TIME * count, f"{name}, with {count:.3g} entries,", "Use fewer.")
     require_real(given, name)
     grid = given.reshape(-1).to("cpu", torch.float64, copy=True)
     require(grid >= 0, grid, name, "be non-negative", "The state is the state at t = 0.")

@@ -36,6 +36,11 @@ def choose_solver(
     absolute = _tolerance(atol, "atol", relative / 10)
     jumps = as_tensor(breakpoints, "breakpoints")
     require_real(jumps, "breakpoints")
+    if jumps.requires_grad and torch.is_grad_enabled():
+        raise InputError(
+            "breakpoints must not require grad: a sharp switch has no gradient in its time. "
+            "Detach them, and give the switch a smooth edge such as torch.sigmoid((t - t0) / w)."
+        )
 
     if method == "auto":
         method = "dopri8" if model.time_dependent else "exact"

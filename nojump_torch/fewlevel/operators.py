@@ -67,6 +67,11 @@ class _DenseFunction:
 def operator_coefficient(value: Any, name: str, check: Check) -> Coefficient:
     if isinstance(value, nn.Module):
         return Coefficient(value, name, check)
+    if isinstance(value, list | tuple) and len(value) > 1 and any(map(is_qutip, value)):
+        raise InputError(
+            f"{name} is in QuTiP's list format, which stands for a sum. Wrap it in qutip.QobjEvo, "
+            "or for a batch pass np.stack([operator.full() for operator in ...])."
+        )
     if hasattr(value, "full") or not callable(value):  # a Qobj is callable too
         return Coefficient(as_operator(value, name), name, check)
     coefficient = Coefficient(value, name, check)

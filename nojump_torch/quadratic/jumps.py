@@ -1,6 +1,7 @@
 """Jump operators that are linear in c and c†, in groups of channels."""
 
 import operator
+import reprlib
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, ClassVar
 
@@ -60,6 +61,20 @@ class Jump(PrecisionModule):
         """The efficiency as it was given."""
         return self._efficiency.source
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in ("sites", "modes", "u", "v"):
+            raise AttributeError(
+                f"The {name} of a jump are fixed. Make a new {type(self).__name__}."
+            )
+        super().__setattr__(name, value)
+
+    def __repr__(self) -> str:
+        places = [part.name.split()[0] + "=..." for part in self._vectors()]
+        sites = [] if self._sites == slice(None) else [f"sites={reprlib.repr(self._sites)}"]
+        name = [f"name={reprlib.repr(self.name)}"] if self.name else []
+        arguments = [str(self._rate), *places, *sites, f"efficiency={self._efficiency}", *name]
+        return f"{type(self).__name__}({', '.join(arguments)})"
+
     def _vectors(self) -> list[Coefficient]:
         return [getattr(self, f"_{key}") for key in self._vector_names]
 
@@ -72,7 +87,7 @@ class Jump(PrecisionModule):
         if outside:
             raise InputError(
                 f"sites of {self._title} include {outside[0]}, which is out of range. "
-                f"The model's {size} sites count from 0 to {size - 1}."
+                f"The model's {size} sites count from 0 to {size - 1}; the last is slice(-1, None)."
             )
         return sites
 

@@ -50,8 +50,8 @@ class QuadraticModel(GaussianPreparation):
         super().__init__()
         self._h = Coefficient(h, "h", _check_hopping)
         self.sites = self._h.initial().shape[-1]
-        check = partial(_check_pairing, size=self.sites, statistics=self.statistics)
-        self._pairing = None if pairing is None else Coefficient(pairing, "pairing", check)
+        self._h.check = partial(_check_hopping, size=self.sites)
+        self._pairing = self._pairing_coefficient(pairing)
         self.jumps = nn.ModuleList(_as_jumps(jumps))
         self._place(dtype)
         with torch.no_grad():
@@ -124,6 +124,10 @@ class QuadraticModel(GaussianPreparation):
     @property
     def _jumps(self) -> list[Jump]:
         return cast(list[Jump], list(self.jumps))
+
+    def _pairing_coefficient(self, pairing: Source | None) -> Coefficient | None:
+        check = partial(_check_pairing, size=self.sites, statistics=self.statistics)
+        return None if pairing is None else Coefficient(pairing, "pairing", check)
 
     def _terms(self) -> Callable[[float], Terms]:
         _ = self.batch_shape
@@ -264,8 +268,8 @@ def _as_jumps(jumps: Any) -> list[Jump]:
     return listed
 
 
-def _check_hopping(h: Tensor, name: str) -> None:
-    require_square(h, name)
+def _check_hopping(h: Tensor, name: str, size: int | None = None) -> None:
+    require_square(h, name, size)
     require_symmetry(h, h.mH, name, "Hermitian", "Describe decay with a Loss, not within h.")
 
 

@@ -1,7 +1,7 @@
 """Models with pairing, which evolve the 2L×2L matrix Θ in real arithmetic."""
 
 from collections.abc import Iterable
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -33,6 +33,11 @@ class PairingModel(QuadraticModel):
     ) -> None:
         super().__init__(h, jumps, pairing, dtype)
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "pairing":  # it may be, or become, None
+            name, value = "_pairing", self._pairing_coefficient(value)
+        super().__setattr__(name, value)
+
     def _simplest(self, state: GaussianState) -> QuadraticModel:
         """Without any pairing, the number-conserving twin: it is faster, and keeps the number."""
         S = getattr(state, "_S", None)
@@ -43,7 +48,7 @@ class PairingModel(QuadraticModel):
         ):
             return self
         twin = self._unpaired(self.h, self._jumps)
-        twin._anchor = self._anchor
+        twin._h, twin.sites, twin._anchor = self._h, self.sites, self._anchor
         return twin
 
     @property

@@ -145,6 +145,14 @@ class GaussianState:
     def detach(self) -> Self:
         return self._map(Tensor.detach)
 
+    def __len__(self) -> int:
+        if not self.batch_shape:
+            raise TypeError("This state has no batch axes, and so no length. Its size is .sites.")
+        return self.batch_shape[0]
+
+    def __bool__(self) -> bool:
+        return True
+
     def __getitem__(self, index: Any) -> Self:
         if not self.batch_shape:
             raise IndexError("This state has no batch axes to index. Its matrices are .C and .S.")

@@ -23,6 +23,7 @@ from .schedule import Move, plan, uniform_spacing
 # Below this many bytes of states, keeping them all is cheaper than recomputing them.
 _CHECKPOINT_FROM = 2**25
 _MAX_TURNS = 1e30
+_INTERPOLATION_TOLERANCE = {torch.float64: 1e-11, torch.float32: 1e-6}
 
 _Stepper = Ladder | sparse.SparseStepper
 _StepperClass = type[Ladder] | type[sparse.SparseStepper]
@@ -40,13 +41,12 @@ class ExactSolver:
                 f"times reach {self.times[-1]:.3g} and rates {pace.speed:.3g}, so no digit would "
                 "survive rounding. Use earlier times, or decay_rate for the limit."
             )
-        # The check of an interpolation sees the values alone, not their derivatives.
         if not (flow.keep_states or flow.needs_gradient()) and (
             subgrid := Subgrid.of(self.times, pace.speed)
         ):
             coarse = replace(self, times=[self.times[index] for index in subgrid.indices])
             solution = coarse._checked(flow, pace, uniform_spacing(self.times))
-            if filled := subgrid.fill(solution):
+            if filled := subgrid.fill(solution, _INTERPOLATION_TOLERANCE[solution.log_p.dtype]):
                 return filled
         return self._checked(flow, pace, uniform_spacing(self.times))
 

@@ -84,7 +84,7 @@ class Flow(ABC, Generic[Coefficients, Step]):
         return state
 
     def needs_gradient(self) -> bool:
-        """Whether autograd will follow a constant flow."""
+        """Whether autograd follows the flow at t = 0, and so a constant one at all."""
         inputs = (self.start, *self.coefficients(0.0))
         return torch.is_grad_enabled() and any(part.requires_grad for part in inputs)
 

@@ -14,6 +14,7 @@ from ..base.errors import InputError
 from ..base.progress import with_progress
 from .accuracy import amplification_bound, discrepancy, judged
 from .flow import Flow, Pace, Solution, collect, jitter
+from .interpolation import Subgrid
 from .segment import METHODS, SegmentIntegrator
 
 # A time-dependent model is sampled at least this often over the run, many times per step.
@@ -44,6 +45,16 @@ class OdeSolver:
     progress: bool | None = False
 
     def __call__(self, flow: Flow[Any, Any]) -> Solution:
+        if Subgrid.of(self.times, 0) and not (flow.keep_states or flow.needs_gradient()):
+            survey = replace(self, times=self.times[:: len(self.times) // _MIN_STEPS])
+            speed = max(segment.pace.speed for segment in survey._segments(flow))
+            if subgrid := Subgrid.of(self.times, speed):
+                coarse = replace(self, times=[self.times[index] for index in subgrid.indices])
+                if filled := subgrid.fill(coarse._checked(flow), 3 * self.rtol):
+                    return filled
+        return self._checked(flow)
+
+    def _checked(self, flow: Flow[Any, Any]) -> Solution:
         segments = self._segments(flow)
         growth = sum(s.pace.growth * (s.end - s.start) for s in segments)
         turns = sum(s.pace.speed * (s.end - s.start) for s in segments)

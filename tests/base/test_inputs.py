@@ -75,3 +75,25 @@ def test_state_changed_in_place_is_unaffected_or_refused():
         assert "unphysical" in str(refusal)
     else:
         assert_close(result.occupations, 0.5, 1e-15)
+
+
+@pytest.mark.parametrize(
+    "times", [range(10**12), np.broadcast_to(1.0, 10**12), torch.zeros(1).expand(10**12)], ids=type
+)
+def test_more_times_than_memory_holds_are_refused_unread(times):
+    model = nj.FermionNumberConserving(nj.chain(2), [nj.Loss(0.1)])
+    with pytest.raises(nj.InputError, match=r"times, with 1e\+12 entries, would need about 16 TB"):
+        nj.solve(model, model.vacuum(), times)
+
+
+@pytest.mark.parametrize(
+    "h", [scipy.sparse.eye(10**6), torch.zeros(1, 1).expand(10**6, 10**6)], ids=type
+)
+def test_more_sites_than_memory_holds_are_refused_unread(h):
+    with pytest.raises(nj.InputError, match=r"h, with 1e\+12 entries, would need about 16 TB"):
+        nj.FermionNumberConserving(h, [nj.Loss(0.1)])
+
+
+def test_a_jump_prints_as_it_was_given():
+    assert repr(nj.Loss(0.1, sites=[2], efficiency=0.5)) == "Loss(0.1, sites=[2], efficiency=0.5)"
+    assert repr(nj.Gain([1, 2], name="in")) == "Gain(<shape (2,)>, efficiency=1, name='in')"

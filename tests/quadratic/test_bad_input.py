@@ -126,3 +126,33 @@ def test_bad_state(kinds, method, arguments, message):
 def test_other_bad_input(call, message):
     with pytest.raises(nj.InputError, match=message):
         call()
+
+
+@pytest.mark.parametrize("name", ["sites", "modes", "u", "v"])
+def test_the_place_of_a_jump_cannot_be_reassigned(name):
+    with pytest.raises(AttributeError, match="Make a new Loss"):
+        setattr(nj.Loss(0.1), name, [0])
+
+
+def test_assigned_matrices_take_effect_or_are_refused():
+    model, pairing = nj.FermionMajorana(nj.chain(2), [nj.Loss(0.5)]), nj.chain_pairing(2)
+    built = nj.FermionMajorana(nj.chain(2), [nj.Loss(0.5)], pairing)
+    model.pairing = pairing
+    assert nj.solve(model, model.vacuum(), 1).p_no == nj.solve(built, built.vacuum(), 1).p_no < 0.9
+    model.pairing = None
+    assert nj.solve(model, model.vacuum(), 1).p_no == 1
+    model.h = nj.chain(3)
+    with pytest.raises(nj.InputError, match=r"h must be a square matrix of shape \(..., 2, 2\)"):
+        nj.solve(model, model.vacuum(), 1)
+
+
+def test_a_function_with_further_arguments_is_refused():
+    with pytest.raises(nj.InputError, match=r"time alone, but it takes \(t, args\)"):
+        nj.Loss(lambda t, args: t)
+
+
+def test_a_trainable_switching_time_is_refused():
+    switch = torch.tensor(1.0, requires_grad=True)
+    model = nj.FermionNumberConserving([[0.0]], [nj.Loss(lambda t: 0.5 * (t > switch))])
+    with pytest.raises(nj.InputError, match="breakpoints must not require grad"):
+        nj.solve(model, model.vacuum(), [2.0], breakpoints=[switch])

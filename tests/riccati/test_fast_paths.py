@@ -7,6 +7,7 @@ import torch
 import nojump_torch as nj
 from nojump_torch.quadratic import number_conserving
 from nojump_torch.riccati import exact, interpolation, mobius, sparse
+from nojump_torch.riccati.ode import OdeSolver
 from tests.support import KINDS, Case, assert_close, assert_matches, double, random_case
 from tests.support.gradient_cases import objective, with_efficiencies
 from tests.support.paper import one_particle_log_p_no, paper_chain
@@ -140,3 +141,16 @@ def test_correlations_along_a_long_chain_hold_no_denormals():
     state = model.product_state(np.linspace(0.1, 0.9, 120))
     sizes = nj.solve(model, state, [0.05, 0.1], save_states=True).states.C.abs()
     assert sizes[sizes > 0].min() > 1e-300
+
+
+@pytest.mark.parametrize(("frequency", "interpolated"), [(1.0, True), (200 * np.pi, False)])
+def test_driven_outputs_are_interpolated_unless_the_stride_hides_the_drive(
+    frequency, interpolated, spy
+):
+    """The second drive has exactly one period in each stride of two outputs."""
+    times, solves = torch.linspace(0, 1, 201, dtype=torch.float64), spy(OdeSolver, "_checked")
+    loss = nj.Loss(lambda t: 1 + torch.sin(frequency * t))
+    model = nj.FermionNumberConserving([[0.0]], [loss])
+    result = nj.solve(model, model.product_state([1]), times, rtol=1e-6)
+    assert_close(result.log_p_no, (torch.cos(frequency * times) - 1) / frequency - times, 1e-6)
+    assert len(solves) == (1 if interpolated else 2)
