@@ -30,22 +30,25 @@ class Average:
     def differentiable(self) -> Tensor:
         with self.team.together():
             self._leaves, self._zero = self._outline()
+        # Without a leaf there is no backward pass, which would find those of the later samples.
+        self._may_hide_leaves = torch.is_grad_enabled() and not self._leaves
         self._share = self.team.part(range(self.samples), [1] * self.team.size)
         mean = _Recomputed.apply(self, *self._leaves)
         return refuse_second_derivative(mean, "for an ensemble average.")
 
     def mean(self) -> Tensor:
-        return self._sum(lambda samples: [self._term(samples)], [self._zero])[0]
+        def terms(samples: range) -> list[Tensor]:
+            with torch.set_grad_enabled(self._may_hide_leaves):
+                return [self._term(samples)]
+
+        return self._sum(terms, [self._zero])[0]
 
     def gradients(self, mean: Tensor, incoming: Tensor) -> list[Tensor]:
         def terms(samples: range) -> list[Tensor]:
             with torch.enable_grad():
                 term = self._term(samples)
-            if not set(leaves_of(term)) <= set(self._leaves):
-                raise InputError(
-                    "The tensors that require grad differ from one call of build to the next. "
-                    "Make the parameters once, outside it."
-                )
+            if not term.requires_grad:
+                return [term, *map(torch.zeros_like, self._leaves)]
             # Part of the graph may lie outside build, and serves every chunk.
             gradients = torch.autograd.grad(
                 term, self._leaves, incoming, retain_graph=True, materialize_grads=True
@@ -84,6 +87,11 @@ class Average:
             raise InputError(
                 f"The observable is not finite for sample {samples[row]}, so it has no mean. "
                 f"Look at ensemble.sample({samples[row]})."
+            )
+        if not set(leaves_of(term)) <= set(self._leaves):
+            raise InputError(
+                "The tensors that require grad differ from one call of build to the next. "
+                "Make the parameters once, outside it, and choose by torch.where, not by if."
             )
         return term
 

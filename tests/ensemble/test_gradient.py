@@ -112,3 +112,23 @@ def test_what_cannot_be_right_is_refused(profile):
     fresh = rings(lambda loss, phase: ring(loss * double(1).requires_grad_(), phase))
     with pytest.raises(nj.InputError, match="Make the parameters once"):
         fresh.mean(final, TIMES, samples=2).backward()
+
+
+@pytest.mark.parametrize("first_depends", [True, False])
+def test_a_parameter_that_only_some_samples_use(first_depends):
+    rate = torch.tensor(0.5, dtype=torch.float64, requires_grad=True)
+
+    def build(x):
+        depends = torch.equal(x[0], ensemble.draws(0)["x"][None]) == first_depends
+        model = nj.FermionNumberConserving(x[..., None], [nj.Loss(rate if depends else 1.0)])
+        return model, model.product_state([1])
+
+    def mean():
+        return ensemble.mean(lambda result: result.log_p_no[:, -1], [2.0], samples=4, chunk_size=1)
+
+    ensemble = nj.Ensemble(build, {"x": torch.rand})
+    if first_depends:
+        assert_close(torch.autograd.grad(mean(), rate)[0], -2 / 4, 1e-12)
+    else:
+        with pytest.raises(nj.InputError, match="differ from one call of build"):
+            mean()
