@@ -109,6 +109,10 @@ class Ensemble:
         samples = as_count(samples, "samples")
         if save_samples and folder is None:
             raise InputError("save_samples needs somewhere to write. Pass a folder.")
+        if logger is not None and not isinstance(logger, Logger):
+            raise InputError(
+                f"logger must be a TensorBoardLogger(folder), but it is {logger!r:.60}."
+            )
         job, team = self._job(times, options, decay_rates), self._team()
         with torch.no_grad():
             with team.together():

@@ -102,7 +102,7 @@ class EnsembleResult:
     @property
     def counts(self) -> Tensor:
         """How many samples the statistics hold, of shape (...): all but those that failed."""
-        return self._tally.count.reshape(self._sweep_shape)
+        return self._tally.count.reshape(self._sweep_shape).clone()
 
     @property
     def failed(self) -> dict[int, str]:

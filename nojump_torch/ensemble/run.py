@@ -6,7 +6,7 @@ from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from pathlib import Path
-from typing import Protocol
+from typing import Protocol, runtime_checkable
 
 import torch
 from tqdm import tqdm
@@ -26,6 +26,7 @@ _ROUND_SECONDS, _REPORT_SECONDS, _CURVES_SECONDS = 2.0, 10.0, 300.0
 _REPORT_SHARE = 0.03
 
 
+@runtime_checkable
 class Logger(Protocol):
     """What a run needs of a logger such as `TensorBoardLogger`."""
 
@@ -56,7 +57,7 @@ class Run:
             times=self.job.times,
             samples=0,
             seed=members.seed,
-            sweep={name: values.detach().cpu() for name, values in members.sweep.items()},
+            sweep={name: x.detach().to("cpu", copy=True) for name, x in members.sweep.items()},
             channels=self.probe.model.channels,
             method=self.probe.method,
             _tally=self._empty_tally(torch.device("cpu")),

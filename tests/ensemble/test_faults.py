@@ -142,6 +142,7 @@ def test_the_bar_shows_the_rate_and_the_time_left(capsys):
     [
         ({"samples": 0}, "samples must be a whole number"),
         ({"samples": 2.5}, "samples must be a whole number"),
+        ({"logger": "runs"}, "logger must be a TensorBoardLogger"),
         ({"memory": 100}, "one sample needs about"),
         ({"memory": "2 GB"}, "memory must be a number of bytes"),
         ({"memory": 1e9, "chunk_size": 3}, "Drop one"),

@@ -122,6 +122,8 @@ def test_a_folder_in_use_is_refused(tmp_path):
         def log_convergence(self, result):
             rings().solve(TIMES, samples=5, folder=tmp_path)
 
+        log_ensemble = log_convergence
+
     with pytest.raises(nj.InputError, match="in use by another run"):
         rings().solve(TIMES, samples=5, folder=tmp_path, logger=Intruder())
 

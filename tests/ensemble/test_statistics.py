@@ -186,3 +186,12 @@ def test_a_gpu_gives_the_same_statistics(swept):
 def test_a_bad_question_is_answered_with_a_remedy(swept, call, message):
     with pytest.raises(nj.InputError, match=message):
         call(swept)
+
+
+def test_a_result_shares_no_tensor_with_its_caller():
+    efficiencies = torch.tensor([0.25, 0.5], dtype=torch.float64)
+    result = rings(sweep={"efficiency": efficiencies}).solve(TIMES, samples=3)
+    efficiencies += 0.25
+    result.counts.zero_()
+    assert result.sweep["efficiency"].tolist() == [0.25, 0.5]
+    assert result.counts.tolist() == [3, 3]
