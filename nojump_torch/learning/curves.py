@@ -35,7 +35,7 @@ class Series:
     def select(self, curve: Tensor, channels: list[str]) -> Tensor:
         """This series among a result's curves of its kind, in the shape of `values`."""
         if self.column is not None:
-            curve = curve[..., self._index(self.column, curve.shape[-1], channels)]
+            curve = curve[..., self.index(self.column, curve.shape[-1], channels)]
         try:
             return curve.expand(self.values.shape)
         except RuntimeError:
@@ -45,7 +45,7 @@ class Series:
                 "batch member."
             ) from None
 
-    def _index(self, column: str | int, count: int, channels: list[str]) -> int:
+    def index(self, column: str | int, count: int, channels: list[str]) -> int:
         if isinstance(column, str):
             folded = [label.casefold() for label in channels]
             if column in channels:
@@ -129,6 +129,18 @@ class MeasuredCurves:
     def __repr__(self) -> str:
         kinds = ", ".join(dict.fromkeys(series.kind for series in self._series))
         return f"MeasuredCurves({len(self)} points of {kinds} at {len(self.times)} times)"
+
+    def _require_distinct(self, channels: list[str]) -> None:
+        """A label and an index may name one channel, whose curve would then count twice."""
+        named: dict[int, str | int] = {}
+        for series in self._series:
+            if series.kind == "wtd" and (column := series.column) is not None:
+                first = named.setdefault(series.index(column, len(channels), channels), column)
+                if first != column:
+                    raise InputError(
+                        f"The measured wtd names one channel twice, as {first!r} and {column!r}. "
+                        "Drop one, or stack repeated measurements along a first axis."
+                    )
 
 
 def _real(values: Any, name: str) -> Tensor:

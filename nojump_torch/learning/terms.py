@@ -112,7 +112,9 @@ class CurveMisfit(Squares):
         self.setup, self.times, self.series = setup, curves.times, curves._series
         self.count, self.precision = len(curves), setup.precision()
         self.has_errors = all(series.errors is not None for series in self.series)
-        device = setup.build()[0].device
+        model = setup.build()[0]
+        curves._require_distinct(model.channels)
+        device = model.device
         measured = torch.cat([series.values.flatten() for series in self.series]).to(device)
         errors = [
             torch.ones_like(series.values) if series.errors is None else series.errors

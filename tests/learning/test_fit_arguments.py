@@ -59,3 +59,10 @@ def test_a_frozen_parameter_is_left_alone(trimer):
     result = nj.fit(trimer.model(rate(), efficiency), trimer.state, trimer.curves(0.01))
     assert list(result.estimates) == ["jumps[1].rate"]
     assert efficiency().item() == 0.6
+
+
+def test_one_channel_under_two_names_does_not_count_twice():
+    model = nj.FermionNumberConserving(nj.chain(2), [nj.Loss(nj.TrainableRate(0.5))])
+    curves = nj.MeasuredCurves([1, 2], wtd={0: [0.2, 0.1], "loss[0]": [0.2, 0.1]}, errors=0.01)
+    with pytest.raises(nj.InputError, match="one channel twice"):
+        nj.fit(model, model.product_state([1, 0]), curves)
