@@ -39,6 +39,8 @@ class Curves:
     expectations: dict[str, np.ndarray]
     channels: list[str]
     batch_shape: tuple[int, ...]
+    has_levels: bool
+    """Whether the result shows that it is a few-level model's."""
 
     @classmethod
     def of(cls, result: Result) -> Self:
@@ -65,6 +67,7 @@ class Curves:
             expectations=expectations,
             channels=list(result.channels),
             batch_shape=tuple(batch),
+            has_levels=bool(expectations) or isinstance(result.states, torch.Tensor),
         )
 
     def __len__(self) -> int:

@@ -47,7 +47,8 @@ def plot_ensemble(
         draw_legend(axes[1], handles, map(plot_text, points.values()))
 
     last = max(points)
-    draw_occupations(axes[4], times, by_point(result, result.occupations)[last:])
+    occupations = by_point(result, result.occupations)[last:]
+    draw_occupations(axes[4], times, occupations, has_levels=bool(result.expectations))
     axes[4].set_title(
         plot_text(f"mean at {points[last]}" if result.sweep else "mean"), size="medium"
     )

@@ -39,7 +39,7 @@ def plot_result(
         by_member.append((axes[3], curves.wtd.sum(-1), AXIS_LABELS["total_wtd"]))
     else:
         _draw_channels(axes[3], curves)
-    draw_occupations(axes[4], curves.times, curves.occupations)
+    draw_occupations(axes[4], curves.times, curves.occupations, curves.has_levels)
     if curves.expectations:
         _draw_expectations(axes[5], curves)
     else:
@@ -58,13 +58,15 @@ def plot_result(
 
 def plot_occupations(curves: Curves) -> Figure:
     figure, (axes,) = panels(1, 1)
-    draw_occupations(axes, curves.times, curves.occupations)
+    draw_occupations(axes, curves.times, curves.occupations, curves.has_levels)
     label_time_axis(axes, curves.times)
     return figure
 
 
-def draw_occupations(axes: Axes, times: np.ndarray, occupations: np.ndarray) -> None:
-    """A map of the mean of `occupations`, shape (members, T, L), over time and site."""
+def draw_occupations(
+    axes: Axes, times: np.ndarray, occupations: np.ndarray, has_levels: bool
+) -> None:
+    """A map of the mean of `occupations`, shape (members, T, L), over time and site or level."""
     shown = spread(len(times), _MAP_COLUMNS)
     times, mean = times[shown], occupations[:, shown].mean(0)
     middles = (times[1:] + times[:-1]) / 2
@@ -77,7 +79,7 @@ def draw_occupations(axes: Axes, times: np.ndarray, occupations: np.ndarray) -> 
     )
     axes.figure.colorbar(mesh, label="occupation" + (", batch mean" * (len(occupations) > 1)))
     axes.yaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-    axes.set_ylabel("site")
+    axes.set_ylabel("level" if has_levels else "site")
 
 
 def _draw_members(axes: Axes, times: np.ndarray, values: np.ndarray, names: list[str]) -> None:

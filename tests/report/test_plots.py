@@ -60,3 +60,11 @@ assert "matplotlib.pyplot" not in sys.modules
 """
     subprocess.run([sys.executable, "-c", code], check=True, cwd=tmp_path)
     assert (tmp_path / "figure.pdf").read_bytes().startswith(b"%PDF")
+
+
+@pytest.mark.parametrize("options", [{"save_states": True}, {"observables": [np.eye(2)]}])
+def test_the_map_of_a_few_level_model_shows_levels(options, solved):
+    qubit = nj.LindbladModel([[0, 1], [1, 0]], [np.eye(2, k=1)])
+    result = nj.solve(qubit, np.diag([0.0, 1.0]), [0, 1], **options)
+    assert result.plot().axes[4].get_ylabel() == "level"
+    assert solved().plot().axes[4].get_ylabel() == "site"
