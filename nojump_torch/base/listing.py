@@ -1,10 +1,17 @@
-"""Naming many things in a message."""
+"""Naming things in a message."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from itertools import islice
+from typing import SupportsInt
 
 
 def listing(items: Collection[object], most: int = 8) -> str:
     """The first few, and how many are left out: ``0, 1, 2 and 5 more``."""
     shown, more = ", ".join(map(str, islice(items, most))), len(items) - most
     return f"{shown} and {more} more" if more > 0 else shown
+
+
+def which_model(index: Iterable[SupportsInt]) -> str:
+    """The subject of a sentence about the batch member at this index."""
+    member = [int(i) for i in index]
+    return f"Batch member {member}" if member else "The model"

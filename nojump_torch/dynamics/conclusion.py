@@ -5,11 +5,11 @@ import warnings
 from torch import Tensor
 
 from ..base.errors import AccuracyWarning
+from ..base.listing import listing
 from ..base.tensors import with_value
+from ..fewlevel.model import LindbladModel
 from ..model import Evolution, Model
 from .result import Result
-
-_MEMBERS_SHOWN = 8
 
 
 def conclude(model: Model, times: Tensor, evolution: Evolution, method: str) -> Result:
@@ -25,6 +25,7 @@ def conclude(model: Model, times: Tensor, evolution: Evolution, method: str) -> 
         states=evolution.states,
         channels=model.channels,
         method=method,
+        few_level=isinstance(model, LindbladModel),
     )
 
 
@@ -33,9 +34,7 @@ def name_members(affected: Tensor) -> tuple[list[tuple[int, ...]], str]:
     members = [tuple(index) for index in affected.nonzero().tolist()]
     if not affected.ndim:
         return members, ""
-    shown = ", ".join(str(m[0] if len(m) == 1 else m) for m in members[:_MEMBERS_SHOWN])
-    more = len(members) - _MEMBERS_SHOWN
-    return members, f" in batch members {shown}" + (f" and {more} more" if more > 0 else "")
+    return members, f" in batch members {listing([m[0] if len(m) == 1 else m for m in members])}"
 
 
 def _tidied(values: Tensor, **bound: float) -> Tensor:

@@ -67,7 +67,7 @@ def solve(
         breakpoints=breakpoints,
         progress=progress,
     )
-    operators = checked_observables(model, observables)
+    operators = checked_observables(model, observables, state)
     model = model if conditional else _without_detectors(model)
     evolution = model._evolve(state, grid.tolist(), integrate, save_states or bool(operators))
     result = conclude(model, grid, evolution, method)

@@ -11,7 +11,7 @@ from ..fewlevel.model import LindbladModel
 from ..model import Model
 
 
-def checked_observables(model: Model, observables: Any) -> dict[str, Tensor]:
+def checked_observables(model: Model, observables: Any, state: Any = None) -> dict[str, Tensor]:
     if observables is None:
         return {}
     if not isinstance(model, LindbladModel):
@@ -19,7 +19,7 @@ def checked_observables(model: Model, observables: Any) -> dict[str, Tensor]:
             f"observables are for a LindbladModel, but model is a {type(model).__name__}. "
             "Pass save_states=True, and read result.states.C and .S."
         )
-    return model._observables(observables)
+    return model._observables(observables, state)
 
 
 def expectation(operator: Tensor, states: Tensor) -> Tensor:

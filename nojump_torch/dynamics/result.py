@@ -31,6 +31,7 @@ class Result:
         channels: The K labels.
         method: The solver that ran.
         expectations: A few-level model's conditional expectation values by name, each (..., T).
+        few_level: Whether it comes from a `LindbladModel`.
     """
 
     times: Tensor
@@ -41,6 +42,7 @@ class Result:
     channels: list[str]
     method: str
     expectations: dict[str, Tensor] = field(default_factory=dict)
+    few_level: bool = False
 
     @property
     def p_no(self) -> Tensor:

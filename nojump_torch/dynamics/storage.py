@@ -26,6 +26,7 @@ def write_result(path: PathLike, fields: Mapping[str, Any]) -> None:
     metadata = {
         "channels": list(fields["channels"]),
         "method": fields["method"],
+        "few_level": fields["few_level"],
         "expectations": list(expectations),
         "states": getattr(states, "statistics", None if states is None else "density_matrices"),
     }
@@ -68,4 +69,5 @@ def read_result(path: PathLike, device: torch.device) -> dict[str, Any]:
         "states": states,
         "channels": metadata["channels"],
         "method": metadata["method"],
+        "few_level": bool(metadata.get("few_level")),
     }

@@ -12,7 +12,7 @@ from torch import Tensor
 from ..base.errors import InputError
 from ..base.memory import require_memory
 from ..base.tensors import flatten_batch
-from ..riccati.linalg import diagonal, identity
+from ..riccati.linalg import centred, identity
 from .operators import USE_QUADRATIC
 
 MAX_SUPEROPERATOR_LEVELS = 64
@@ -48,10 +48,8 @@ class Lindbladian(NamedTuple):
         return self.H - 0.5j * self.weighted(self.seen + self.missed)
 
     def drift(self) -> Tensor:
-        """−i H_e, without a common energy, which ρ does not feel but the step size would."""
-        lowest, highest = diagonal(self.H.detach()).real.aminmax(dim=-1)
-        centre = ((lowest + highest) / 2)[..., None, None] * identity(self.H)
-        return -1j * self._replace(H=self.H - centre).effective_hamiltonian()
+        """−i H_e, up to a common energy."""
+        return -1j * self._replace(H=centred(self.H)).effective_hamiltonian()
 
     def no_jump(self, rho: Tensor) -> Tensor:
         """𝓛₀ρ, for complex Hermitian matrices (..., D, D)."""

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from ..base.coefficient import Coefficient, Source
 from ..base.errors import InputError, NoSteadyStateError
+from ..base.listing import which_model
 from ..base.rates import check_efficiency, check_rate, per_channel
 from ..base.tensors import as_complex, broadcast_batch
 from ..base.tensors import cast as to_precision
@@ -117,9 +118,7 @@ class LindbladModel(Model):
         system = generator / speed.where(speed > 0, 1) + torch.outer(one, one) / self.levels
         slowest = torch.linalg.svdvals(system.detach())[..., -1]
         if (several := slowest <= torch.finfo(self.dtype).eps ** 0.75).any():
-            subject = (
-                f"Batch member {several.nonzero()[0].tolist()}" if several.ndim else "The model"
-            )
+            subject = which_model(several.nonzero()[0].tolist())
             raise NoSteadyStateError(
                 f"{subject} has no unique steady state: dark states or a conserved quantity keep "
                 "a memory of the initial state. Add a jump that connects them, or use "
@@ -144,8 +143,11 @@ class LindbladModel(Model):
         return f"LindbladModel({self.levels} levels, {len(self._names)} channels{batch})"
 
     def __setattr__(self, name: str, value: Any) -> None:
+        if name in ("jump_ops", "names"):
+            raise AttributeError(f"The {name} of a model are fixed. Make a new LindbladModel.")
         if name == "H":
-            name, value = "_H", operator_coefficient(value, "H", check_hamiltonian)
+            check = partial(check_hamiltonian, size=self.levels)
+            name, value = "_H", operator_coefficient(value, "H", check)
         super().__setattr__(name, value)
 
     @property
@@ -185,7 +187,7 @@ class LindbladModel(Model):
         rho = density_matrix(state, self.levels, self.dtype, self.device)
         return rho.expand(*self._batch_with(rho), -1, -1)
 
-    def _observables(self, observables: Any) -> dict[str, Tensor]:
+    def _observables(self, observables: Any, state: Any) -> dict[str, Tensor]:
         """The checked operators by name. Those of a list are named by their index."""
         if isinstance(observables, list | tuple):
             observables = dict(enumerate(observables))
@@ -194,11 +196,15 @@ class LindbladModel(Model):
                 "observables must be a dict or a list of operators, but it is a "
                 f"{type(observables).__name__}. Pass {{'name': operator}}."
             )
-        checked = {}
+        checked, batch = {}, self._density_matrix(state).shape[:-2]
         for key, value in observables.items():
             operator = as_operator(value, name := f"observables[{key!r}]")
             check_operator(operator, name, self.levels)
-            broadcast_batch({"the model": self.batch_shape, name: operator.shape[:-2]})
+            if broadcast_batch({"the result": batch, name: operator.shape[:-2]}) != batch:
+                raise InputError(
+                    f"{name} has the batch shape {tuple(operator.shape[:-2])}, which the result's "
+                    f"{tuple(batch)} lacks. Give each operator a name of its own."
+                )
             checked[str(key)] = as_complex(to_precision(operator, self.dtype, self.device))
         return checked
 

@@ -84,8 +84,8 @@ def check_operator(operator: Tensor, name: str, size: int | None = None) -> None
     require_square(operator, name, size)
 
 
-def check_hamiltonian(H: Tensor, name: str) -> None:
-    check_operator(H, name)
+def check_hamiltonian(H: Tensor, name: str, size: int | None = None) -> None:
+    check_operator(H, name, size)
     require_symmetry(H, H.mH, name, "Hermitian", "Describe decay with jump_ops, not within H.")
 
 

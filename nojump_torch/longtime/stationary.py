@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..base.errors import NoSteadyStateError
+from ..base.listing import which_model
 from ..base.tensors import as_complex, with_value
 from ..model import Model, require_model
 from .asymptote import Asymptote, Share
@@ -95,8 +96,7 @@ def _limit(form: LinearForm, fate: Asymptote, member: int) -> tuple[Tensor, floa
 
 
 def _subject(form: LinearForm, member: int) -> str:
-    index = [int(i) for i in np.unravel_index(member, tuple(form.batch))]
-    return f"Batch member {index}" if index else "The model"
+    return which_model(np.unravel_index(member, tuple(form.batch)))
 
 
 def _with_derivative(

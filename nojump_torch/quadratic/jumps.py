@@ -1,8 +1,7 @@
 """Jump operators that are linear in c and c†, in groups of channels."""
 
-import operator
 import reprlib
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
 
 import torch
@@ -12,9 +11,8 @@ from ..base.coefficient import Coefficient, PrecisionModule, Source
 from ..base.errors import InputError
 from ..base.rates import check_efficiency, check_rate, per_channel
 from ..base.tensors import as_complex, require_finite
+from .sites import Sites, as_sites, site_list
 from .terms import Channels, Kind
-
-Sites = int | slice | Iterable[int]
 
 
 class Jump(PrecisionModule):
@@ -79,17 +77,7 @@ class Jump(PrecisionModule):
         return [getattr(self, f"_{key}") for key in self._vector_names]
 
     def _site_list(self, size: int) -> list[int]:
-        if isinstance(self._sites, slice):
-            sites, stop = list(range(size)[self._sites]), self._sites.stop or 0
-            outside = [stop - 1] if stop > size else []  # Python would cut the slice short
-        else:
-            sites, outside = self._sites, [site for site in self._sites if not 0 <= site < size]
-        if outside:
-            raise InputError(
-                f"sites of {self._title} include {outside[0]}, which is out of range. "
-                f"The model's {size} sites count from 0 to {size - 1}; the last is slice(-1, None)."
-            )
-        return sites
+        return site_list(self._sites, size, f"sites of {self._title}")
 
     def _labels(self, size: int) -> list[str]:
         places: Sequence[int | str]
@@ -223,18 +211,6 @@ class MixedJump(Jump):
         name: str | Sequence[str] | None = None,
     ) -> None:
         super().__init__(rate, efficiency, name, u=u, v=v)
-
-
-def as_sites(sites: Any, name: str) -> slice | list[int]:
-    if sites is None or isinstance(sites, slice):
-        return sites or slice(None)
-    listed = sites.tolist() if hasattr(sites, "tolist") else sites
-    listed = list(listed) if isinstance(listed, Iterable) else [listed]
-    if any(isinstance(site, bool) or not hasattr(site, "__index__") for site in listed):
-        raise InputError(
-            f"{name} must be whole numbers in a list, range or slice, but it is {sites!r:.60}."
-        )
-    return [operator.index(site) for site in listed]
 
 
 def _check_vectors(vectors: Tensor, name: str) -> None:

@@ -1,10 +1,9 @@
 """The matrices h and G of a chain."""
 
-import operator
-
 import torch
 from torch import Tensor
 
+from ..base.counts import as_count
 from ..base.errors import InputError
 from ..base.memory import require_memory
 from ..base.tensors import Numbers, as_tensor, broadcast_batch, cast, require_finite, require_real
@@ -24,6 +23,7 @@ def chain(L: int, hopping: Numbers = 1.0, onsite: Numbers = 0.0, periodic: bool 
     Returns:
         h, of shape (..., L, L).
     """
+    L = as_count(L, "L")
     bonds = _on_bonds(L, hopping, "hopping", periodic)
     energies = _spread(onsite, L, "onsite", "site")
     require_real(energies, "onsite")
@@ -48,14 +48,12 @@ def chain_pairing(
     """
     if statistics not in SIGNS:
         raise InputError(f"statistics must be 'fermion' or 'boson', but it is {statistics!r}.")
-    bonds = _on_bonds(L, amplitude, "amplitude", periodic)
+    bonds = _on_bonds(as_count(L, "L"), amplitude, "amplitude", periodic)
     return bonds - SIGNS[statistics] * bonds.mT
 
 
 def _on_bonds(L: int, value: Numbers, name: str, periodic: bool) -> Tensor:
     """A matrix with the values at (j, j + 1)."""
-    if isinstance(L, bool) or not hasattr(L, "__index__") or operator.index(L) < 1:
-        raise InputError(f"L must be a whole number of sites, at least 1, but it is {L!r}.")
     values = _spread(value, L if periodic else L - 1, name, "bond")
     _require_room(L, values.shape[:-1])
     return torch.diag_embed(values).roll(1, -1) if periodic else torch.diag_embed(values, 1)

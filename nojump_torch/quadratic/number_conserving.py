@@ -1,6 +1,6 @@
 """Models without pairing, which evolve the L×L matrix C."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 import torch
 from torch import Tensor
@@ -10,7 +10,7 @@ from ..base.errors import InputError
 from ..base.tensors import as_complex, largest_entry, rounding_tolerance
 from ..riccati.equation import Equation, Frame
 from ..riccati.flow import Integrator, Solution
-from ..riccati.linalg import diagonal, identity, trace
+from ..riccati.linalg import centred, trace
 from ..riccati.problem import RiccatiProblem
 from .conserved import Conserved
 from .effective import EffectiveHamiltonian
@@ -29,12 +29,15 @@ class NumberConservingModel(QuadraticModel):
         self, h: Source, jumps: Iterable[Jump], *, dtype: torch.dtype | None = None
     ) -> None:
         super().__init__(h, jumps, None, dtype)
+
+    def _terms(self) -> Callable[[float], Terms]:
         for index, jump in enumerate(self._jumps):
             if isinstance(jump, MixedJump):
                 raise InputError(
                     f"jumps[{index}] is a MixedJump, which creates pairing correlations that "
                     f"{type(self).__name__} cannot hold. Use {_PAIRING_CLASS[self.statistics]}."
                 )
+        return super()._terms()
 
     @property
     def W(self) -> Tensor:
@@ -66,7 +69,7 @@ class NumberConservingModel(QuadraticModel):
         R = terms.mode_sum(lambda g: self._by_kind(g, -s, 1) * g.seen)
         gains = [group for group in terms.groups if group.kind == "gain"]
         b = sum(((g.seen * self._empty_rate(g)).sum(-1) for g in gains), self._anchor.new_zeros(()))
-        return Equation(torch.add(damping, _centred(terms.h), alpha=-1j), Q, R, b)
+        return Equation(torch.add(damping, centred(terms.h), alpha=-1j), Q, R, b)
 
     def _empty_rate(self, gain: Channels) -> Tensor | float:
         """<X X†> in the vacuum."""
@@ -111,13 +114,7 @@ class NumberConservingModel(QuadraticModel):
     def _in_real_gauge(self, problem: RiccatiProblem) -> RiccatiProblem | None:
         if problem.readout.left is not None or self._h.time_dependent:
             return None
-        return in_real_gauge(problem, _centred(self._h.reader(self.dtype, self.device)(0.0)))
-
-
-def _centred(h: Tensor) -> Tensor:
-    """h without a common energy, which C does not feel but the step size would."""
-    lowest, highest = diagonal(h.detach()).real.aminmax(dim=-1)
-    return h - ((lowest + highest) / 2)[..., None, None] * identity(h)
+        return in_real_gauge(problem, centred(self._h.reader(self.dtype, self.device)(0.0)))
 
 
 class FermionNumberConserving(NumberConservingModel):

@@ -4,10 +4,12 @@ from abc import abstractmethod
 from collections.abc import Callable
 from typing import ClassVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..base.errors import InputError, NoSteadyStateError
+from ..base.listing import which_model
 from ..base.tensors import Numbers, as_tensor, broadcast_batch, cast, require, require_real
 from ..model import Model
 from ..riccati.equation import Equation
@@ -96,8 +98,7 @@ class GaussianPreparation(Model):
         slowest, index = (rates / scale).flatten().min(0)
         resolution = torch.finfo(self.dtype).eps ** 0.75
         if slowest <= resolution:
-            member = [int(i) for i in torch.unravel_index(index, rates.shape)] if rates.ndim else ""
-            subject = f"Batch member {member}" if member else "The model"
+            subject = which_model(np.unravel_index(int(index), tuple(rates.shape)))
             raise NoSteadyStateError(
                 f"{subject} has no steady state: it is unstable, with a mode that grows at the "
                 f"rate {-2 * rates.flatten()[index].item():.3g}. Raise the loss, or lower the gain "

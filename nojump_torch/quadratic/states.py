@@ -20,8 +20,8 @@ from ..base.tensors import (
 )
 from ..riccati.linalg import diagonal, is_diagonal
 from . import measures
-from .jumps import Sites, as_sites
 from .nambu import covariance, moments
+from .sites import Sites, as_sites, site_list
 
 Statistics = Literal["fermion", "boson"]
 SIGNS = {"fermion": 1, "boson": -1}
@@ -168,13 +168,9 @@ class GaussianState:
         return self._unchecked(function(self._C), S, self.statistics, self._full_rank)
 
     def _theta_of(self, sites: Sites | None) -> Tensor:
-        chosen = as_sites(sites, "sites")
-        chosen = list(range(self.sites)[chosen]) if isinstance(chosen, slice) else chosen
-        if len(set(chosen) & set(range(self.sites))) < len(chosen):
-            raise InputError(
-                f"sites must be distinct and count from 0 to {self.sites - 1}, "
-                f"but it is {sites!r:.60}."
-            )
+        chosen = site_list(as_sites(sites, "sites"), self.sites, "sites")
+        if len(set(chosen)) < len(chosen):
+            raise InputError(f"sites must be distinct, but it is {sites!r:.60}.")
         return as_complex(self._map(lambda matrix: matrix[..., chosen, :][..., chosen]).theta)
 
     def _paired(self, pairing: bool | None) -> bool:

@@ -21,12 +21,12 @@ from .recompute import recomputed
 from .schedule import Move, plan, uniform_spacing
 
 # Below this many bytes of states, keeping them all is cheaper than recomputing them.
-_CHECKPOINT_FROM = 2**25
+_RECOMPUTE_FROM = 2**25
 _MAX_TURNS = 1e30
 _INTERPOLATION_TOLERANCE = {torch.float64: 1e-11, torch.float32: 1e-6}
 
-_Stepper = Ladder | sparse.SparseStepper
-_StepperClass = type[Ladder] | type[sparse.SparseStepper]
+_Mover = Ladder | sparse.SparseStepper
+_MoverClass = type[Ladder] | type[sparse.SparseStepper]
 
 
 @dataclass(frozen=True)
@@ -56,7 +56,7 @@ class ExactSolver:
         eps = torch.finfo(precision).eps
         rounding = eps * (1 + pace.speed * horizon)
         reach = 1 / pace.speed if pace.speed else math.inf
-        stepper: _StepperClass = Ladder
+        stepper: _MoverClass = Ladder
         limits: Iterable[float] = self._step_limits(pace, flow.max_steps)
         if sparse.pays(flow, pace, self.times):
             stepper, reach = sparse.SparseStepper, sparse.REACH * reach
@@ -90,13 +90,12 @@ class ExactSolver:
                 return
         yield safe
 
-    def _march(self, flow: Flow[Any, Any], stepper: _Stepper, moves: list[Move]) -> Solution:
+    def _march(self, flow: Flow[Any, Any], stepper: _Mover, moves: list[Move]) -> Solution:
         """One pass through the times, unchecked."""
 
         def run(block: list[Move], state: Tensor) -> tuple[Tensor, ...]:
             """The last state, the change of ln P_no, and the block's outputs if it has any."""
-            # Times of 0 alone take no step, yet must stay differentiable.
-            log_p = state.real.new_zeros(len(state)) + 0 * flow.coefficients(0.0)[0].real[:, 0, 0]
+            log_p = flow.zero_log_p(state)
             outputs = []
             for move in block:
                 if move.level is not None or move.fraction:
@@ -110,7 +109,7 @@ class ExactSolver:
 
         state, log_p, outputs = flow.start, flow.start.real.new_zeros(()), []
         # Recomputing blocks of √T moves in the backward pass keeps O(√T) states alive.
-        recompute = flow.needs_gradient() and state.nbytes * len(moves) > _CHECKPOINT_FROM
+        recompute = flow.needs_gradient() and state.nbytes * len(moves) > _RECOMPUTE_FROM
         size = math.isqrt(len(moves))
         for first in with_progress(range(0, len(moves), size), "exact", self.progress):
             block = partial(run, moves[first : first + size])

@@ -88,6 +88,10 @@ class Flow(ABC, Generic[Coefficients, Step]):
         inputs = (self.start, *self.coefficients(0.0))
         return torch.is_grad_enabled() and any(part.requires_grad for part in inputs)
 
+    def zero_log_p(self, state: Tensor) -> Tensor:
+        """ln P_no before any step. Times of 0 alone take none, yet must be differentiable."""
+        return state.real.new_zeros(len(state)) + 0 * self.coefficients(0.0)[0].real[:, 0, 0]
+
     def record(self, state: Tensor) -> tuple[Tensor, ...]:
         return (self.observe(state), *([self.matrix(state)] if self.keep_states else []))
 

@@ -28,6 +28,12 @@ def trace(matrix: Tensor) -> Tensor:
     return diagonal(matrix).sum(-1)
 
 
+def centred(matrix: Tensor) -> Tensor:
+    """A Hamiltonian without a common energy, which no state feels but the step size would."""
+    lowest, highest = diagonal(matrix.detach()).real.aminmax(dim=-1)
+    return matrix - ((lowest + highest) / 2)[..., None, None] * identity(matrix)
+
+
 def row_sums(matrix: Tensor) -> Tensor:
     """Σ_j |Re M_ij| + |Im M_ij|: a bound on the moduli that needs no square roots."""
     return real_view(matrix.detach()).abs().flatten(matrix.ndim - 1).sum(-1)

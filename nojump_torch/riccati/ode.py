@@ -116,7 +116,7 @@ class OdeSolver:
         integrator = SegmentIntegrator(flow, self.method, self.rtol, self.atol, self.adjoint)
         longest = math.inf if flow.constant else self.times[-1] / _MIN_STEPS
         state = flow.start
-        log_p: Tensor = state.real.new_zeros(len(state))
+        log_p = flow.zero_log_p(state)
         wanted, outputs = set(self.times), {0.0: (log_p, *flow.record(state))}
         for start, end, pace in with_progress(segments, self.method, self.progress):
             state, change = integrator.advance(state, start, end, pace.speed, longest)

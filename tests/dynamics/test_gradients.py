@@ -168,3 +168,10 @@ def test_late_gradient_with_a_pairing_of_zeros_is_right_or_warns():
     with contextlib.suppress(nj.AccuracyWarning):  # the tests raise it as an error
         (actual,) = torch.autograd.grad(case.solve([150.0]).log_p_no, rate)
         assert relative_error(actual, expected) < 1e-6
+
+
+@pytest.mark.parametrize("solver", ["exact", "adjoint"])
+def test_a_time_of_zero_has_a_gradient_of_zero(solver):
+    case = random_case("FermionNumberConserving")
+    rate = case.loss_rate.requires_grad_()
+    assert not torch.autograd.grad(case.solve([0.0], **SOLVERS[solver]).log_p_no, rate)[0].any()

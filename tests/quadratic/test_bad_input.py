@@ -156,3 +156,18 @@ def test_a_trainable_switching_time_is_refused():
     model = nj.FermionNumberConserving([[0.0]], [nj.Loss(lambda t: 0.5 * (t > switch))])
     with pytest.raises(nj.InputError, match="breakpoints must not require grad"):
         nj.solve(model, model.vacuum(), [2.0], breakpoints=[switch])
+
+
+def test_a_mixed_jump_added_later_is_refused_too():
+    model = nj.FermionNumberConserving(nj.chain(2), [])
+    model.jumps.append(nj.MixedJump(0.1, u=[[1], [0]], v=[[0], [1]]))
+    with pytest.raises(nj.InputError, match="Use FermionMajorana"):
+        nj.solve(model, model.vacuum(), [1.0])
+
+
+@pytest.mark.parametrize("sites", [slice(0, 9), slice(-9, None), slice(5, None)])
+def test_a_slice_is_not_cut_short(sites):
+    with pytest.raises(nj.InputError, match="out of range"):
+        nj.FermionNumberConserving(nj.chain(2), [nj.Loss(0.1, sites=sites)])
+    with pytest.raises(nj.InputError, match="out of range"):
+        nj.FermionNumberConserving(nj.chain(2), []).vacuum().entropy(sites)

@@ -101,7 +101,7 @@ def test_currents_obey_continuity():
 def test_bad_sites_and_batches_are_named():
     state = random_case("FermionMajorana").state()
     for sites in ([0, 0], [3], [-1]):
-        with pytest.raises(nj.InputError, match="sites must be distinct"):
+        with pytest.raises(nj.InputError, match="sites (must be distinct|reach .*out of range)"):
             state.entropy(sites)
     with pytest.raises(nj.InputError, match="pairing correlations"):
         state.exponent(pairing=False)

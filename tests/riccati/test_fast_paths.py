@@ -131,7 +131,7 @@ def test_recomputing_states_in_the_backward_pass_keeps_the_gradient(spy, monkeyp
     rate, blocks = case.loss_rate.requires_grad_(), spy(exact, "recomputed")
     (plain,) = torch.autograd.grad(objective(case.solve(times)), rate)
     assert not blocks
-    monkeypatch.setattr(exact, "_CHECKPOINT_FROM", 0)
+    monkeypatch.setattr(exact, "_RECOMPUTE_FROM", 0)
     assert_close(torch.autograd.grad(objective(case.solve(times)), rate)[0], plain, 1e-13)
     assert blocks
 

@@ -1,0 +1,37 @@
+"""Choosing sites, by a list or a slice."""
+
+import operator
+from collections.abc import Iterable
+from typing import Any
+
+from ..base.errors import InputError
+
+Sites = int | slice | Iterable[int]
+
+
+def as_sites(sites: Any, name: str) -> slice | list[int]:
+    """The choice in a form that can be kept. None stands for all sites."""
+    if sites is None or isinstance(sites, slice):
+        return sites or slice(None)
+    listed = sites.tolist() if hasattr(sites, "tolist") else sites
+    listed = list(listed) if isinstance(listed, Iterable) else [listed]
+    if any(isinstance(site, bool) or not hasattr(site, "__index__") for site in listed):
+        raise InputError(
+            f"{name} must be whole numbers in a list, range or slice, but it is {sites!r:.60}."
+        )
+    return [operator.index(site) for site in listed]
+
+
+def site_list(sites: slice | list[int], size: int, name: str) -> list[int]:
+    """The chosen ones among `size` sites. Unlike Python, this does not cut a slice short."""
+    if isinstance(sites, slice):
+        outside = [end for end in (sites.start, sites.stop) if end and abs(end) > size]
+        sites = list(range(size)[sites])
+    else:
+        outside = [site for site in sites if not 0 <= site < size]
+    if outside:
+        raise InputError(
+            f"{name} reach {outside[0]}, which is out of range. "
+            f"The {size} sites count from 0 to {size - 1}; the last is slice(-1, None)."
+        )
+    return sites
