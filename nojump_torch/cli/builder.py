@@ -80,7 +80,8 @@ class Builder:
             return model.vacuum()
 
     def times(self) -> Tensor:
-        table = self.settings.times
+        if (table := self.settings.times) is None:
+            raise self.document.error(("times",), "this table is missing. Add it, with a stop.")
         self._require_room()
         if table.values is not None:
             shape = () if table.values.axes == 0 else (None,)
@@ -125,7 +126,7 @@ class Builder:
             return self.resolve(value, Slot(key, shape, self.document.path.parent, sites))
 
     def _require_room(self) -> None:
-        L, points = self.sites, self.settings.times.points
+        L, points = self.sites, self.settings.times.points if self.settings.times else 1
         with self.document.blame("model", "sites"):
             size = _BYTES_PER_MATRIX_ENTRY * L**2
             require_memory(size, f"{L} sites", "Use fewer sites.", self.device)

@@ -1,12 +1,16 @@
 """``nojump run`` for a file with an ``[ensemble]`` table."""
 
+import math
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from ..base.errors import InputError
 from ..ensemble import EnsembleResult
 from ..ensemble.folder import CHECKPOINT
 from ..files.atomic import staged_folder
+from ..files.text import counted
 from ..report import TensorBoardLogger
 from ..report.ensemble_curves import by_point, shown_points, write_ensemble_curves
 from .builder import Builder
@@ -22,7 +26,7 @@ def run_ensemble(document: Document, out: Path, device: str) -> None:
     ensemble = build_ensemble(document, device)
     with TensorBoardLogger(out / EVENTS) as logger:
         began = time.perf_counter()
-        with noted_warnings() as messages:
+        with noted_warnings() as messages, _telling_what_is_safe(out):
             result = ensemble.solve(times, folder=out, logger=logger, **options)
         seconds, team = time.perf_counter() - began, ensemble._team()
         if not team.leads:
@@ -43,9 +47,26 @@ def run_ensemble(document: Document, out: Path, device: str) -> None:
             )
         logger.log_settings(record)
     solver = f"{result.method} solver" + f" on {team.size} ranks" * (team.size > 1)
-    print(f"{result.samples} samples, {len(times)} times: {solver}, {seconds:.2f} s")
+    sizes = f"{counted(result.samples, 'sample')}, {counted(len(times), 'time')}"
+    print(f"{sizes}: {solver}, {seconds:.2f} s")
     print(_summary(result))
     print_outputs(out, "curves.csv", CHECKPOINT, "figure.png", SETTINGS)
+
+
+@contextmanager
+def _telling_what_is_safe(out: Path) -> Iterator[None]:
+    try:
+        yield
+    except (KeyboardInterrupt, OSError) as error:
+        with suppress(InputError, OSError):  # there may be no checkpoint yet
+            safe = counted(EnsembleResult.load(out / CHECKPOINT).samples, "sample")
+            error.add_note(f"{out} holds {safe}, and the same command resumes.")
+        raise
+
+
+def _estimate(mean: float, error: float) -> str:
+    """A single sample has no error."""
+    return f"{mean:.6g}" + f" ± {error:.2g}" * (not math.isnan(error))
 
 
 def _summary(result: EnsembleResult) -> str:
@@ -59,7 +80,7 @@ def _summary(result: EnsembleResult) -> str:
     rows = [["", *estimates, "effective samples"]]
     for point, label in shown_points(result).items():
         pairs = ([by_point(result, x)[point] for x in pair] for pair in estimates.values())
-        rows.append([label, *(f"{x:.6g} ± {dx:.2g}" for x, dx in pairs), f"{effective[point]:.0f}"])
+        rows.append([label, *(_estimate(*pair) for pair in pairs), f"{effective[point]:.0f}"])
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = ("  " + "   ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
     return "\n".join([f"At t = {result.times[-1].item():g}:", *lines])

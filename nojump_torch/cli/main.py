@@ -21,6 +21,8 @@ from . import fit, init, run, sample
 COMMANDS = {"init": init, "run": run, "sample": sample, "fit": fit}
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 _NO_MEMORY = re.compile("out of memory|can't allocate memory")
+_NO_GLYPH = re.compile(r"Glyph \d+ .*missing from")
+_NO_GLYPH_REMARK = "the font lacks some characters of a name, so figures show boxes for them."
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -36,7 +38,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         return BAD_INPUT
     except OSError as error:
         _tell(
-            f"error: {error.filename}: {error.strerror}." if error.filename else f"error: {error}"
+            f"error: {error.filename}: {error.strerror}." if error.filename else f"error: {error}",
+            error,
         )
         return FAILED
     except (MemoryError, RuntimeError) as error:
@@ -45,25 +48,31 @@ def main(argv: Sequence[str] | None = None) -> int:
             raise
         _tell("error: out of memory. Use fewer sites or times.")
         return FAILED
-    except KeyboardInterrupt:
-        _tell("interrupted.")
+    except KeyboardInterrupt as interrupt:
+        _tell("interrupted.", interrupt)
         return INTERRUPTED
 
 
 @contextmanager
 def _plain_messages() -> Iterator[None]:
-    """Show warnings without their source line, and a full disk without a thread's traceback."""
-    usual_hook = threading.excepthook
+    """Show each warning once, without its source, and a full disk without a thread's traceback."""
+    usual_hook, shown = threading.excepthook, set[str]()
 
     def hook(failure: threading.ExceptHookArgs) -> None:
         # TensorBoard's writing thread hands its error on to the main thread, which reports it.
         if not issubclass(failure.exc_type, OSError):
             usual_hook(failure)
 
+    def show(message: Warning | str, *_: object, **__: object) -> None:
+        text = _NO_GLYPH_REMARK if _NO_GLYPH.match(str(message)) else str(message)
+        if text not in shown:
+            shown.add(text)
+            _tell(f"warning: {text}")
+
     threading.excepthook = hook
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: _tell(f"warning: {message}")
+            warnings.showwarning = show
             yield
     finally:
         threading.excepthook = usual_hook
@@ -83,5 +92,5 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _tell(message: str) -> None:
-    print(f"nojump: {message}", file=sys.stderr)
+def _tell(message: str, error: BaseException | None = None) -> None:
+    print(f"nojump: {message}", *getattr(error, "__notes__", ()), file=sys.stderr)

@@ -3,9 +3,10 @@
 import argparse
 import secrets
 
+from ..base.errors import InputError
 from .arguments import add_job_arguments, output_folder
 
-FILE_NAME = "clicks.csv"
+FILE_NAME, RECORD_NAME = "clicks.csv", "clicks.json"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -20,7 +21,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="how long each record lasts (default: the file's last time)",
     )
     parser.add_argument(
-        "--seed", type=int, help="repeats an earlier draw (default: a new one, which is printed)"
+        "--seed", type=int, help="repeats an earlier draw (default: a new one, which is stored)"
     )
     parser.add_argument(
         "--max-clicks", type=int, metavar="N", help="end each record at its Nth click"
@@ -31,27 +32,25 @@ def execute(arguments: argparse.Namespace) -> None:
     from .document import read_document
 
     # A slip in the file is reported before the wait for torch.
-    document = read_document(arguments.file)
+    document, out = read_document(arguments.file), output_folder(arguments)
+    if (out / FILE_NAME).exists():
+        raise InputError(f"{out / FILE_NAME} exists already. Give another --out, or delete it.")
 
     from ..clicks import sample_clicks
     from ..files.atomic import staged_folder
     from .builder import Builder
     from .model_file import build_model_file
+    from .run_folder import write_record
 
     job = build_model_file(Builder(document, device=arguments.device))
     seed = secrets.randbelow(2**32) if arguments.seed is None else arguments.seed
-    out = output_folder(arguments)
+    duration = job.times[-1].item() if arguments.duration is None else arguments.duration
+    options = {"records": arguments.records, "seed": seed, "max_clicks": arguments.max_clicks}
     with staged_folder(out) as draft:
-        records = sample_clicks(
-            job.model,
-            job.state,
-            job.times[-1] if arguments.duration is None else arguments.duration,
-            records=arguments.records,
-            seed=seed,
-            max_clicks=arguments.max_clicks,
-        )
+        records = sample_clicks(job.model, job.state, duration, **options)
         records.save(draft / FILE_NAME, labels=job.model.channels)
+        write_record(draft / RECORD_NAME, "clicks", document, duration=duration, **options)
     print(f"{job.model!r}, seed {seed}: {records!r}")
     if job.model.statistics == "boson":
         print("Each record ends at its first click, after which bosons are not Gaussian.")
-    print(f"Wrote {out / FILE_NAME}")
+    print(f"Wrote {FILE_NAME} and {RECORD_NAME} to {out}")

@@ -1,19 +1,10 @@
 """What a model file may say. Nothing here needs torch."""
 
-import re
-from contextlib import suppress
 from typing import Annotated, Any, Self
 
-from pydantic import (
-    BeforeValidator,
-    ByteSize,
-    Field,
-    TypeAdapter,
-    ValidationError,
-    field_validator,
-    model_validator,
-)
+from pydantic import BeforeValidator, Field, field_validator, model_validator
 
+from ..files.sizes import as_bytes
 from .section import BadKey, Section, one_of
 from .sites import Sites
 from .values import Inline, Value
@@ -37,14 +28,6 @@ def _as_names(name: Any) -> Any:
     if not all(isinstance(part, str) for part in (name if isinstance(name, list) else [name])):
         raise ValueError(f"it must be text in quotes, or a list of it, but it is {name!r}.")
     return name
-
-
-def _as_bytes(size: Any) -> float:
-    # pydantic alone reads only the start of the text, and would take "1,5 GB" for one byte.
-    if not isinstance(size, str) or re.fullmatch(r"\s*\d*\.?\d+\s*[a-zA-Z]*\s*", size):
-        with suppress(ValidationError):
-            return float(TypeAdapter(ByteSize).validate_python(size))
-    raise ValueError(f'it must be a size such as "2 GB", but it is {size!r}.')
 
 
 class ModelTable(Section):
@@ -156,7 +139,7 @@ class EnsembleTable(Section):
     seed: int = Field(default=0, ge=0)
     decay_rates: bool = False
     save_samples: bool = False
-    memory: Annotated[float, BeforeValidator(_as_bytes)] | None = Field(default=None, gt=0)
+    memory: Annotated[float, BeforeValidator(as_bytes)] | None = Field(default=None, gt=0)
     chunk_size: int | None = Field(default=None, ge=1)
 
     @model_validator(mode="after")
@@ -173,7 +156,7 @@ class Settings(Section):
     model: ModelTable
     jumps: list[JumpTable] = Field(min_length=1)
     state: StateTable
-    times: TimesTable
+    times: TimesTable | None = None  # a fit takes its times from the data
     solver: SolverTable = SolverTable()
     ensemble: EnsembleTable | None = None
 
@@ -187,6 +170,6 @@ class Settings(Section):
         unused: dict[str, Any] = {}
         if self.model.h is not None:
             unused["model"] = {"hopping"}
-        if self.times.values is not None:
+        if self.times and self.times.values is not None:
             unused["times"] = {"start", "points", "spacing"}
         return self.model_dump(mode="json", exclude_none=True, exclude=unused)

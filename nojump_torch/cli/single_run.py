@@ -7,6 +7,7 @@ from ..base.errors import InputError
 from ..dynamics import Result
 from ..ensemble.folder import CHECKPOINT
 from ..files.atomic import staged_folder
+from ..files.text import counted
 from ..report import TensorBoardLogger
 from ..report.curves import write_curves
 from .builder import Builder
@@ -34,7 +35,8 @@ def run_single(document: Document, out: Path, device: str) -> None:
         with TensorBoardLogger(draft / EVENTS) as logger:
             logger.log_result(result)
             logger.log_settings(record)
-    print(f"{job.model!r}, {len(result.times)} times: {result.method} solver, {seconds:.2f} s")
+    times = counted(len(result.times), "time")
+    print(f"{job.model!r}, {times}: {result.method} solver, {seconds:.2f} s")
     print(_summary(result))
     print_outputs(out, "curves.csv", RESULT, "figure.png", SETTINGS)
 

@@ -25,7 +25,8 @@ class TrainableFile:
         self.document, self.device = document, device
         self.parameters: dict[str, Any] = {}
         self._fixed: dict[Key, np.ndarray] = {}
-        self.builder().times()
+        if document.settings.times:
+            self.builder().times()
         self.state(self.model())
         if not self.parameters:
             raise InputError(

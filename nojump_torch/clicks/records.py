@@ -11,6 +11,7 @@ from ..base.counts import as_count
 from ..base.errors import InputError
 from ..base.tensors import Numbers, as_tensor, require, require_real
 from ..files.atomic import PathLike
+from ..files.text import counted
 from .storage import read_records, write_records
 
 
@@ -141,7 +142,7 @@ class ClickRecords:
         return all(map(np.array_equal, self._flat(), other._flat()))
 
     def __repr__(self) -> str:
-        summary = f"{len(self)} records, {len(self._times)} clicks"
+        summary = f"{counted(len(self), 'record')}, {counted(len(self._times), 'click')}"
         if len(self):
             shortest, longest = f"{self._durations.min():.6g}", f"{self._durations.max():.6g}"
             summary += f", duration {shortest}" + (f" to {longest}" if longest != shortest else "")

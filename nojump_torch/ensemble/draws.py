@@ -13,10 +13,13 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from ..base.errors import InputError
+from ..base.memory import require_memory
 from ..base.tensors import as_tensor, cast
 
 # Samples are drawn in fixed blocks. Changing either size changes the samples of every seed.
 _BLOCK_SAMPLES, _BLOCK_NUMBERS = 4096, 2**16
+# Two draws, and the temporaries of their comparison.
+_BYTES_PER_NUMBER = 48
 
 
 class Draw:
@@ -30,6 +33,11 @@ class Draw:
         self.name, self._title = name, f"disorder[{name!r}]"
         self._source, shape = law if isinstance(law, tuple) and len(law) == 2 else (law, None)
         self.shape = self._checked_shape(shape)
+        require_memory(
+            _BYTES_PER_NUMBER * math.prod(self.shape),
+            f"One sample of {self._title}, of shape {self.shape},",
+            "Give the shape of a single sample, and their number as samples=.",
+        )
         self._block = max(1, min(_BLOCK_SAMPLES, _BLOCK_NUMBERS // math.prod(self.shape)))
         digest = hashlib.sha256(f"{seed} {name}".encode()).digest()
         self._offset, self._stride = int.from_bytes(digest[:4]), int.from_bytes(digest[4:8]) | 1

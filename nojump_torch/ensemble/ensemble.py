@@ -4,6 +4,7 @@ import inspect
 import math
 import warnings
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from numbers import Real
 from pathlib import Path
 from typing import Any
@@ -81,7 +82,7 @@ class Ensemble:
         decay_rates: bool = False,
         folder: PathLike | None = None,
         save_samples: bool = False,
-        memory: float | None = None,
+        memory: float | str | None = None,
         chunk_size: int | None = None,
         logger: Logger | None = None,
         progress: bool | None = None,
@@ -95,8 +96,8 @@ class Ensemble:
             decay_rates: Whether to find each sample's `decay_rate(model, state)` as well.
             folder: Where to keep a checkpoint, from which the same call resumes.
             save_samples: Whether to write each sample's curves to `folder` too.
-            memory: The bytes that a chunk may take on each rank. By default, half of the free
-                memory, and at most 200 MB on a CPU.
+            memory: The bytes that a chunk may take on each rank, or text such as "2 GB". By
+                default, half of the free memory, and at most 200 MB on a CPU.
             chunk_size: The most samples to solve at once, in place of `memory`.
             logger: A `TensorBoardLogger`. Only rank 0 uses it.
             progress: Whether to show a bar. By default one appears on a terminal after 2 s.
@@ -116,7 +117,7 @@ class Ensemble:
         job, team = self._job(times, options, decay_rates), self._team()
         with torch.no_grad():
             with team.together():
-                probe = Probe.of(job)
+                probe = Probe.of(job, chunk_size)
                 run = Run(
                     job=job,
                     probe=probe,
@@ -138,7 +139,7 @@ class Ensemble:
         times: Numbers,
         *,
         samples: int,
-        memory: float | None = None,
+        memory: float | str | None = None,
         chunk_size: int | None = None,
         **options: Any,
     ) -> Tensor:
@@ -158,7 +159,7 @@ class Ensemble:
         job, team = self._job(times, options, False), self._team()
         with torch.no_grad():
             with team.together():
-                probe = Probe.of(job)
+                probe = Probe.of(job, chunk_size)
                 chunks = _chunks(job, probe.model, memory, chunk_size, gradient=True)
             require_agreement(team, lambda: probe.identity(job), samples)
         average = Average(job=job, observable=observable, samples=samples, chunks=chunks, team=team)
@@ -210,8 +211,15 @@ def _chunks(job: Job, model: Model, memory: Any, chunk_size: Any, *, gradient: b
         if memory is not None:
             raise InputError("memory and chunk_size both set the size of a chunk. Drop one.")
         return Chunks(as_count(chunk_size, "chunk_size"))
+    if isinstance(memory, str):
+        from ..files.sizes import as_bytes  # pydantic is slow to import
+
+        with suppress(ValueError):
+            memory = as_bytes(memory)
     if not (memory is None or (isinstance(memory, Real) and 0 < float(memory) < math.inf)):
-        raise InputError(f"memory must be a number of bytes, such as 2e9, but it is {memory!r}.")
+        raise InputError(
+            f'memory must be a number of bytes, such as 2e9 or "2 GB", but it is {memory!r}.'
+        )
     # A backward pass needs about as much as saved states do.
     sample_bytes = job.members.points * model._memory(job.times.tolist(), save_states=gradient)
     return Chunks.within(None if memory is None else float(memory), sample_bytes, model.device)

@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
@@ -15,6 +15,9 @@ from ..longtime import decay_rate
 from ..model import Model
 from .members import Members, halves
 from .moments import aligned
+
+if TYPE_CHECKING:
+    from .result import EnsembleResult
 
 EXPECTATION = "expectation "
 _SOLVER_FAILURES = (ValueError, ArithmeticError, torch.linalg.LinAlgError)
@@ -78,7 +81,7 @@ class Job:
             result = solve(model, state, self.times, progress=False, **self.options)
         doubtful |= found
         curves = _each(curves_of(result), members)
-        return as_result(curves, result.times, result.channels, result.method)
+        return as_result(curves, result)
 
     def _long_times(self, model: Model, state: Any) -> dict[str, Tensor]:
         if not self.decay_rates:
@@ -112,18 +115,17 @@ def curves_of(result: Result) -> dict[str, Tensor]:
     return curves | {EXPECTATION + name: values for name, values in result.expectations.items()}
 
 
-def as_result(
-    curves: Mapping[str, Tensor], times: Tensor, channels: list[str], method: str
-) -> Result:
+def as_result(curves: Mapping[str, Tensor], like: "Result | EnsembleResult") -> Result:
     return Result(
-        times=times,
+        times=like.times,
         log_p_no=curves["log_p_no"],
         channel_rates=curves["channel_rates"],
         occupations=curves["occupations"],
         expectations=expectations_in(curves),
         states=None,
-        channels=channels,
-        method=method,
+        channels=like.channels,
+        method=like.method,
+        few_level=like.few_level,
     )
 
 

@@ -66,7 +66,7 @@ class Members:
     def call(self, inputs: Mapping[str, Tensor]) -> tuple[Model, Any]:
         built = self.function(**inputs)
         if not (isinstance(built, tuple) and len(built) == 2 and isinstance(built[0], Model)):
-            raise TypeError(
+            raise InputError(
                 f"build must return a model and its initial state, but it returned {built!r:.60}. "
                 "End it with `return model, model.product_state(n)`, say."
             )

@@ -12,6 +12,7 @@ from ..base.errors import InputError, NoSteadyStateError
 from ..dynamics.solvers import choose_solver
 from ..model import Model
 from .identity import CURVES, Identity
+from .independence import require_independence
 from .job import Job, Outcome
 from .moments import aligned
 
@@ -29,7 +30,8 @@ class Probe:
     curves: dict[str, Tensor]
 
     @classmethod
-    def of(cls, job: Job) -> Self:
+    def of(cls, job: Job, chunk_size: int | None) -> Self:
+        is_unbatched = chunk_size == 1 and job.members.points == 1
         causes: list[str] = []
         for sample in range(MOST_TRIED):
             member = _one_member(job, sample)
@@ -37,7 +39,8 @@ class Probe:
                 # A fault of the whole job is raised as it is, not as a failure of each sample.
                 model, _ = job.members.build(member)
                 method = _checked_method(job, model)
-                _require_same_inputs(model, job.members.build(member)[0])
+                chosen = [member] if is_unbatched else _unlike_members(job, sample)
+                require_independence(job.members, chosen, job.times.mean().item())
             if not (outcome := job.outcome(member)).failed:
                 return cls(model, method, sample, outcome.curves)
             causes += outcome.failed.values()
@@ -88,13 +91,11 @@ def _one_member(job: Job, sample: int) -> range:
     return range(member, member + 1)
 
 
-def _require_same_inputs(model: Model, rebuilt: Model) -> None:
-    for first, second in zip(model._coefficients(), rebuilt._coefficients(), strict=False):
-        if not torch.allclose(first.initial(), second.initial(), atol=1e-12):
-            raise InputError(
-                f"build gave another {first.name} when called again with the same draws, so a "
-                "sample could not be rebuilt. Move its random numbers into disorder."
-            )
+def _unlike_members(job: Job, first: int) -> list[range]:
+    """A few members that differ, even if most samples are alike."""
+    extremes = (sample for draw in job.members.draws for sample in draw.extreme_samples())
+    samples = dict.fromkeys([first, first + 1, first + 2, *extremes])
+    return [_one_member(job, sample) for sample in samples]
 
 
 def _checked_method(job: Job, model: Model) -> str:

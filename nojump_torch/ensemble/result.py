@@ -12,7 +12,7 @@ from ..base.errors import InputError
 from ..base.tensors import Numbers, as_tensor, require, require_real
 from ..files.archive import read_archive, write_archive
 from ..files.atomic import PathLike
-from ..files.text import suggestion
+from ..files.text import counted, suggestion
 from .job import EXPECTATION, expectations_in
 from .moments import aligned
 from .tally import SCALED, SKETCHED, Tally
@@ -37,6 +37,7 @@ class EnsembleResult:
         sweep: The values along each axis of the sweep, by name.
         channels: The K labels.
         method: The solver that ran.
+        few_level: Whether the model is a `LindbladModel`, whose `occupations` are of levels.
     """
 
     times: Tensor
@@ -45,6 +46,7 @@ class EnsembleResult:
     sweep: dict[str, Tensor]
     channels: list[str]
     method: str
+    few_level: bool = False
     _tally: Tally
 
     @property
@@ -180,9 +182,11 @@ class EnsembleResult:
 
     def __repr__(self) -> str:
         lowest, highest = (f"{bound.item():.6g}" for bound in self.log_p_no[..., -1].aminmax())
-        parts = [f"{self.samples} samples"]
-        parts += [f"{len(values)} values of {name}" for name, values in self.sweep.items()]
-        parts.append(f"{len(self.times)} times to t = {self.times[-1].item():.6g}")
+        parts = [counted(self.samples, "sample")]
+        parts += [
+            f"{counted(len(values), 'value')} of {name}" for name, values in self.sweep.items()
+        ]
+        parts.append(f"{counted(len(self.times), 'time')} to t = {self.times[-1].item():.6g}")
         parts.append(f"final mean ln P_no {lowest}" + f" to {highest}" * (lowest != highest))
         troubles = {"failed": len(self._tally.failed), "in doubt": len(self._tally.doubtful)}
         parts += [f"{count} {what}" for what, count in troubles.items() if count]
@@ -224,7 +228,7 @@ class EnsembleResult:
         metadata |= {
             name: getattr(self, name) for name in ("samples", "seed", "channels", "method")
         }
-        return arrays, metadata | {"sweep": list(self.sweep)}
+        return arrays, metadata | {"sweep": list(self.sweep), "few_level": self.few_level}
 
     @classmethod
     def _unpack(cls, arrays: Mapping[str, np.ndarray], metadata: Mapping[str, Any]) -> Self:
@@ -232,6 +236,7 @@ class EnsembleResult:
         return cls(
             times=torch.from_numpy(arrays["times"]),
             sweep={name: torch.from_numpy(arrays[f"sweep_{k}"]) for k, name in names},
+            few_level=bool(metadata.get("few_level")),
             _tally=Tally.unpack(arrays, metadata),
             **{name: metadata[name] for name in ("samples", "seed", "channels", "method")},
         )

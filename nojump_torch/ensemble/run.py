@@ -11,6 +11,7 @@ from typing import Protocol, runtime_checkable
 import torch
 from tqdm import tqdm
 
+from ..fewlevel import LindbladModel
 from .chunks import Chunks
 from .folder import Folder
 from .identity import Identity, require_agreement
@@ -60,6 +61,7 @@ class Run:
             sweep={name: x.detach().to("cpu", copy=True) for name, x in members.sweep.items()},
             channels=self.probe.model.channels,
             method=self.probe.method,
+            few_level=isinstance(self.probe.model, LindbladModel),
             _tally=self._empty_tally(torch.device("cpu")),
         )
 
@@ -122,7 +124,7 @@ class Run:
         if self._folder and self.save_samples:
             shape, flat = (len(samples), *members.sweep_shape), outcome.padded(self.probe.curves)
             curves = {name: values.unflatten(0, shape) for name, values in flat.items()}
-            result = as_result(curves, total.times, total.channels, total.method)
+            result = as_result(curves, total)
             self._folder.save_samples(samples, result)
         self._unreported.add(outcome, members)
 

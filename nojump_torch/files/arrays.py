@@ -155,7 +155,9 @@ def _order(table: Table, column: int, sites: Sequence[int] | None) -> list[int]:
             raise table.error(
                 row,
                 f"site {site:g} is not among the {len(wanted)} expected, from {min(wanted)} to "
-                f"{max(wanted)}. The column of sites counts from 0.",
+                f"{max(wanted)}. The column of sites counts from 0."
+                + " For a profile on some of them, pass sites=."
+                * (sites is None),
             )
         rows[site] = row
     for site in wanted:

@@ -56,7 +56,8 @@ def staged_folder(path: PathLike, *, supersedes: str | None = None) -> Iterator[
     draft = target / _draft_name()
     draft.mkdir(parents=True)
     try:
-        yield draft
+        with _named_as(target, draft):
+            yield draft
         written = [file for file in draft.rglob("*") if file.is_file()]
         moves = {file: target / file.relative_to(draft) for file in written}
         stale = set(target.glob(supersedes) if supersedes else ()) - set(moves.values())
@@ -68,6 +69,18 @@ def staged_folder(path: PathLike, *, supersedes: str | None = None) -> Iterator[
             file.unlink()
     finally:
         shutil.rmtree(draft, ignore_errors=True)
+
+
+@contextmanager
+def _named_as(target: Path, draft: Path) -> Iterator[None]:
+    """A failed write names the file that the user expects, not its hidden draft."""
+    try:
+        yield
+    except OSError as error:
+        if isinstance(error.filename, str) and Path(error.filename).is_relative_to(draft):
+            error.filename = str(target / Path(error.filename).relative_to(draft))
+        error.add_note(f"No earlier file in {target} was harmed.")
+        raise
 
 
 def as_folder(path: PathLike) -> Path:

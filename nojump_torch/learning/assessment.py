@@ -12,13 +12,14 @@ from ..base.listing import listing
 from ..base.tensors import real_view
 from .discovery import Quantity
 from .optimiser import Optimiser
+from .record_misfit import RecordMisfit
 from .result import OPEN_NOTES, FitResult
 from .terms import CurveMisfit
 from .uncertainty import Spectrum, sparse_combinations
 from .unknowns import flatten
 
 _STEP = 1e-5
-# A χ² that noise would exceed less often than this marks a poor fit.
+# A misfit that noise would exceed less often than this marks a poor fit.
 _UNLIKELY = 1e-5
 
 
@@ -157,4 +158,16 @@ def _doubts(result: FitResult, optimiser: Optimiser) -> list[str]:
                 "wrong, the errors are too small, a penalty is too strong, or this is a local "
                 "minimum: try another start."
             )
-    return doubts
+    return doubts + (_record_doubts(optimiser) if result.converged else [])
+
+
+def _record_doubts(optimiser: Optimiser) -> list[str]:
+    optimiser.objective.unknowns.write(optimiser.point.x)
+    terms = [term for term in optimiser.objective.terms if isinstance(term, RecordMisfit)]
+    return [
+        f"The records are far likelier {rival}: their log-likelihood rises by over {gain:.3g}. "
+        "The model is wrong, a penalty is too strong, or this is a local minimum: "
+        "try another start."
+        for rival, gain in (term.shortfall() for term in terms)
+        if gain > math.log(len(terms) / _UNLIKELY)
+    ]

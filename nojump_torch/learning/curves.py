@@ -12,7 +12,7 @@ from ..base.tensors import Numbers, as_tensor, require, require_real
 from ..base.times import as_times
 from ..files.atomic import PathLike
 from ..files.text import suggestion
-from .curves_file import read_curves
+from .curves_file import put_curve, read_curves
 
 # A channel's label or index, a site, or None for a curve that has neither.
 Column = str | int | None
@@ -82,7 +82,8 @@ class MeasuredCurves:
             errors, all points weigh the same, and `fit` takes their noise from the residuals.
 
     Attributes:
-        times: Shape (T,), sorted.
+        times: Shape (T,), sorted. `p_no`, `log_p_no`, `wtd`, `occupations` and `errors` give
+            back copies of the data in that order, or None for what was not given.
     """
 
     def __init__(
@@ -122,6 +123,31 @@ class MeasuredCurves:
         """
         return cls(**read_curves(path, errors))
 
+    @property
+    def p_no(self) -> Tensor | None:
+        """Shape (..., T)."""
+        return self._gathered("values").get("p_no")
+
+    @property
+    def log_p_no(self) -> Tensor | None:
+        """Shape (..., T)."""
+        return self._gathered("values").get("log_p_no")
+
+    @property
+    def wtd(self) -> dict[str | int, Tensor] | None:
+        """A curve of shape (..., T) for each measured channel, by label or index."""
+        return self._gathered("values").get("wtd")
+
+    @property
+    def occupations(self) -> dict[int, Tensor] | None:
+        """A curve of shape (..., T) for each measured site."""
+        return self._gathered("values").get("occupations")
+
+    @property
+    def errors(self) -> dict[str, Any] | None:
+        """The standard errors by the name of each curve, in its form."""
+        return self._gathered("errors") or None
+
     def __len__(self) -> int:
         """The number of measured points."""
         return sum(int((~series.values.isnan()).sum()) for series in self._series)
@@ -129,6 +155,13 @@ class MeasuredCurves:
     def __repr__(self) -> str:
         kinds = ", ".join(dict.fromkeys(series.kind for series in self._series))
         return f"MeasuredCurves({len(self)} points of {kinds} at {len(self.times)} times)"
+
+    def _gathered(self, part: str) -> dict[str, Any]:
+        gathered: dict[str, Any] = {}
+        for series in self._series:
+            if (values := getattr(series, part)) is not None:
+                put_curve(gathered, (series.kind, series.column), values.clone())
+        return gathered
 
     def _require_distinct(self, channels: list[str]) -> None:
         """A label and an index may name one channel, whose curve would then count twice."""

@@ -21,6 +21,10 @@ _CURVES = {
     "wtd": re.compile(r"wtd[\s_-](.+)", re.IGNORECASE),
     "occupations": re.compile(rf"(?:n|occupations?){_GAP}\[?(\d+)\]?{_UNIT}", re.IGNORECASE),
 }
+# What an ensemble's table holds beside its means and their errors.
+_EFFECTIVE, _SWEEP = "effective_samples", "sweep_"
+_STATISTICS = re.compile(rf"log_mean_p_no|{_EFFECTIVE}|(?:variance|q\d\d)_log_p_no|{_SWEEP}.+")
+_ROUNDING = 1e-13
 
 # The kind of a curve, and its channel or site.
 Key = tuple[str, str | int | None]
@@ -29,7 +33,8 @@ Key = tuple[str, str | int | None]
 def read_curves(path: PathLike, errors: float | None) -> dict[str, Any]:
     """The arguments of `MeasuredCurves`."""
     table = read_table(path, required=[TIME])
-    curves, spreads = _columns(table)
+    is_ensemble = _EFFECTIVE in table.names
+    curves, spreads = _columns(table, is_ensemble)
     if all(np.isnan(table.numbers(at, empty=math.nan)).all() for at in curves.values()):
         raise table.error(None, "there is no measured value. Add a column p_no, with rows.")
     times = table.numbers(TIME)
@@ -38,14 +43,19 @@ def read_curves(path: PathLike, errors: float | None) -> dict[str, Any]:
     all_errors: dict[str, Any] = {}
     for key, at in curves.items():
         values, name = table.numbers(at, empty=math.nan), table.names[at]
-        _put(arguments, key, values)
+        put_curve(arguments, key, values)
         if key in spreads:
             spread = table.numbers(spreads[key], empty=math.nan)
+            if is_ensemble:
+                # Where all samples agree, as at t = 0, the spread cannot weigh a point.
+                is_spread = spread > _ROUNDING * np.nan_to_num(abs(values)).max()
+                spread = np.where(is_spread, spread, math.nan if errors is None else errors)
+                put_curve(arguments, key, values := np.where(np.isnan(spread), math.nan, values))
             cause = f"{name!r} needs a positive error. Give one, or empty the value's cell."
             table.require(np.isnan(values) | (spread > 0), cause)
-            _put(all_errors, key, spread)
+            put_curve(all_errors, key, spread)
         elif errors is not None:
-            _put(all_errors, key, errors)
+            put_curve(all_errors, key, errors)
         elif spreads:
             raise table.error(
                 None, f"some curves have errors, but {name!r} has none. Add '{name}_error'."
@@ -53,12 +63,17 @@ def read_curves(path: PathLike, errors: float | None) -> dict[str, Any]:
     return arguments | {"errors": all_errors or None}
 
 
-def _columns(table: Table) -> tuple[dict[Key, int], dict[Key, int]]:
+def _columns(table: Table, is_ensemble: bool) -> tuple[dict[Key, int], dict[Key, int]]:
     """The position of each curve, and of each curve's errors."""
     curves: dict[Key, int] = {}
     spreads: dict[Key, int] = {}
     for at, name in enumerate(table.names):
         if at == table.find(TIME) or (at == 0 and not name):  # pandas leaves its index unnamed
+            continue
+        if is_ensemble and _STATISTICS.fullmatch(name):
+            if name.startswith(_SWEEP):
+                cause = f"{name!r} changes here. Keep the rows of one point of the sweep."
+                table.require(table.numbers(at) == table.numbers(at)[:1], cause)
             continue
         of_errors = _ERROR.fullmatch(name)
         key = _key(of_errors[1] if of_errors else name)
@@ -90,6 +105,6 @@ def _key(name: str) -> Key | None:
     return None
 
 
-def _put(arguments: dict[str, Any], key: Key, values: Any) -> None:
+def put_curve(arguments: dict[str, Any], key: Key, values: Any) -> None:
     kind, column = key
     arguments[kind] = values if column is None else arguments.get(kind, {}) | {column: values}

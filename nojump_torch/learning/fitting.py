@@ -4,6 +4,8 @@ import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+import torch
+
 from ..base.errors import AccuracyWarning, InputError
 from ..base.memory import require_memory
 from ..base.progress import with_progress
@@ -60,8 +62,13 @@ def fit(
 
     Warns:
         AccuracyWarning: If the fit does not converge, leaves something undetermined, or misses
-            the curves by more than their errors allow.
+            the data by more than chance allows.
     """
+    if torch.is_inference_mode_enabled():
+        raise InputError(
+            "fit needs gradients, which torch.inference_mode() rules out. Make the model and call "
+            "fit outside it."
+        )
     non_negative(max_iterations, "max_iterations")
     non_negative(tolerance, "tolerance")
     if logger is not None and not isinstance(logger, FitLogger):

@@ -59,7 +59,8 @@ def data_terms(data_sets: Sequence[tuple[Setup, Any]]) -> list[Term]:
             )
     if len({isinstance(term, CurveMisfit) and not term.has_errors for term in terms}) > 1:
         raise InputError(
-            "Curves without errors cannot be weighed against the other data sets. Give them errors."
+            "Curves without errors cannot be weighed against the other data sets. Give them "
+            "errors: in columns NAME_error, as errors=, or with --errors on the command line."
         )
     return terms
 

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from ..base.errors import InputError
 from ..clicks import ClickRecords, log_likelihood
+from .rivals import best_rival
 from .terms import EXACT, Comparison, Setup, Term
 from .unknowns import flatten
 
@@ -30,6 +31,16 @@ class RecordMisfit(Term):
                 f"{tuple(log_densities.shape[:-1])}. Pass lists of states and of data sets instead."
             )
         return -log_densities.sum(), EXACT * (log_densities.abs().sum().item() + self.count)
+
+    def shortfall(self) -> tuple[str, float]:
+        """The likeliest rival explanation, and by how much its log-likelihood is the greater."""
+        model, state = self.setup.build()
+
+        def score(records: ClickRecords) -> float:
+            return log_likelihood(model, state, records).sum().item()
+
+        rival, value = best_rival(self.records, score)
+        return rival, value - score(self.records)
 
     def comparisons(self) -> list[Comparison]:
         """P_no, and Kaplan and Meier's estimate of it from the first click of each record."""

@@ -40,7 +40,6 @@ class Curves:
     channels: list[str]
     batch_shape: tuple[int, ...]
     has_levels: bool
-    """Whether the result shows that it is a few-level model's."""
 
     @classmethod
     def of(cls, result: Result) -> Self:
@@ -67,7 +66,7 @@ class Curves:
             expectations=expectations,
             channels=list(result.channels),
             batch_shape=tuple(batch),
-            has_levels=bool(expectations) or isinstance(result.states, torch.Tensor),
+            has_levels=result.few_level,
         )
 
     def __len__(self) -> int:

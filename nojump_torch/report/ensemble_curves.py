@@ -41,9 +41,9 @@ def write_ensemble_curves(path: PathLike, result: EnsembleResult) -> None:
     }
     for level, bound in zip(BAND, result.quantile("log_p_no", BAND), strict=True):
         columns[f"q{100 * level:02.0f}_log_p_no"] = bound
-    columns |= {f"error_{name}": result.error(name) for name in ("log_p_no", "p_no")}
+    columns |= {f"{name}_error": result.error(name) for name in ("log_p_no", "p_no")}
     errors = zip(labels, result.error("wtd").unbind(-1), strict=True)
-    columns |= {f"error_{label}": values for label, values in errors}
+    columns |= {f"{label}_error": values for label, values in errors}
     table = {name: values.numpy().ravel() for name, values in columns.items()}
     for (name, values), index in zip(result.sweep.items(), np.indices(shape), strict=False):
         is_number = values.ndim == 1 and not values.is_complex()

@@ -15,12 +15,18 @@ from .ensemble_curves import BAND, band, by_point, shown_points
 from .names import plot_text
 from .plots import draw_occupations
 
+_MOST_OBSERVABLES = 3
+
 
 def plot_ensemble(
     result: EnsembleResult, path: PathLike | None = None, figure: Figure | None = None
 ) -> Figure:
-    """Six panels: P_no, ln P_no, β and the WTD with bands, the occupations, and the sample size."""
-    figure, axes = panels(2, 3, figure)
+    """P_no, ln P_no, β and the WTD with bands, the occupations, the sample size and observables."""
+    observables = list(result.expectations)[:_MOST_OBSERVABLES]
+    figure, axes = panels(3 if observables else 2, 3, figure)
+    for spare in axes[6 + len(observables) :]:
+        spare.remove()
+    del axes[6 + len(observables) :]
     times, points = result.times.numpy(), shown_points(result)
     opacity = 0.2 / len(points) ** 0.5
 
@@ -48,13 +54,20 @@ def plot_ensemble(
 
     last = max(points)
     occupations = by_point(result, result.occupations)[last:]
-    draw_occupations(axes[4], times, occupations, has_levels=bool(result.expectations))
+    draw_occupations(axes[4], times, occupations, has_levels=result.few_level)
     axes[4].set_title(
         plot_text(f"mean at {points[last]}" if result.sweep else "mean"), size="medium"
     )
     lines(axes[5], result.effective_samples)
     axes[5].set(ylabel=r"effective samples of $P_\mathrm{no}$", yscale="log")
     axes[5].set_ylim(0.8, 2 * max(result.samples, 5))
+    for panel, name in zip(axes[6:], observables, strict=True):
+        mean = result.expectations[name]
+        is_complex = mean.is_complex() and mean.imag.abs().max() > 1e-10 * mean.abs().max()
+        lines(panel, mean.real)
+        if is_complex:
+            lines(panel, mean.imag, ":")
+        panel.set_ylabel(f"mean {plot_text(name)}" + ", Im dotted" * bool(is_complex))
     for panel in axes:
         label_time_axis(panel, times)
     if path is not None:

@@ -15,7 +15,7 @@ from .canvas import draw_legend, label_time_axis, panels, save_figure
 from .curves import spread, to_numpy
 from .names import plot_text
 
-_COLUMNS, _MOST_PANELS, _MOST_CURVES = 3, 12, 8
+_COLUMNS, _MOST_PANELS, _MOST_CURVES, _MOST_TICKS = 3, 12, 8, 5
 
 
 def plot_fit(result: FitResult, path: PathLike | None, figure: Figure | None) -> Figure:
@@ -49,6 +49,17 @@ def _draw_estimate(axes: Axes, result: FitResult, name: str) -> None:
             axes.plot(index[is_open], part(values)[is_open], "rx", ms=9, label="undetermined")
     axes.set(ylabel=plot_text(name), xlabel="entry", xlim=(-0.5, len(values) - 0.5))
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    axes.ticklabel_format(axis="y", useOffset=False)
+    if np.ptp(axes.get_ylim()) < 1e-6 * abs(values).max():  # a zoom would show only digits
+        axes.set_ylim(*sorted(values[0].real * np.array([0.9, 1.1])))
+    channels = [result.channels.get(f"{name}[{k}]", "") for k in index]
+    if all(channels):
+        shown = spread(len(channels), _MOST_TICKS)
+        labels = [plot_text(channels[k]) for k in shown]
+        axes.set_xticks(shown, labels, fontsize="small", usetex=False)
+        axes.set_xlabel("channel")
+    elif values.size == 1:
+        axes.set(xticks=[], xlabel=f"{values[0]:.6g} ± {errors[0]:.2g}")
     if axes.get_legend_handles_labels()[0]:
         draw_legend(axes)
 

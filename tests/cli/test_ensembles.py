@@ -12,7 +12,9 @@ import torch
 
 import nojump_torch as nj
 from nojump_torch.cli.main import main
-from tests.ensemble.cases import assert_same, assert_statistics_of
+from nojump_torch.ensemble.run import Run
+from nojump_torch.report.ensemble_curves import write_ensemble_curves
+from tests.ensemble.cases import assert_same, assert_statistics_of, rings
 from tests.support import assert_close, double
 
 MODELS = Path(__file__).parents[2] / "models"
@@ -183,7 +185,7 @@ def test_run_extends_an_ensemble_and_writes_everything(finished):
     assert (table["t"], table["sweep_efficiency"]) == ([0, 1, 2] * 2, [0.5] * 3 + [1] * 3)
     assert table["p_no"] == result.p_no.flatten().tolist()
     assert table["log_p_no"] == result.log_p_no.flatten().tolist()
-    assert table["error_wtd_loss[2]"] == result.error("wtd")[..., 2].flatten().tolist()
+    assert table["wtd_loss[2]_error"] == result.error("wtd")[..., 2].flatten().tolist()
     record = json.loads((out / "settings.json").read_text())
     assert (record["kind"], record["settings"]["ensemble"]["samples"]) == ("ensemble run", 100)
     assert record["settings"]["jumps"][0]["rate"]["uniform"] == [0.05, 0.15]
@@ -228,3 +230,44 @@ def test_the_disordered_chain_is_the_papers_chain_without_disorder():
     result = nj.load_model_file(MODELS / "disordered_chain.toml").solve(samples=2)
     assert result.log_p_no[0, 50].item() == pytest.approx(-4.824367683380, abs=1e-11)
     assert (result.log_mean_p_no > result.log_p_no)[1:, 1:].all()
+
+
+def test_the_curves_of_a_sweep_are_not_taken_for_one_measurement(finished):
+    with pytest.raises(nj.InputError, match=r"line 5.*one point of the sweep"):
+        nj.MeasuredCurves.load(finished[1] / "curves.csv")
+
+
+def test_the_committed_curves_are_read_with_their_errors():
+    sample = Path(__file__).parents[1] / "ensemble/samples/folder_v1"
+    result = nj.EnsembleResult.load(sample / "ensemble.npz")
+    curves = nj.MeasuredCurves.load(sample / "curves.csv")
+    assert_close(curves.p_no, result.p_no, 0)
+    assert_close(curves.errors["p_no"], result.error("p_no"), 0)
+    assert_close(curves.errors["wtd"]["gain[1]"], result.error("wtd")[:, 3], 0)
+
+
+def test_points_without_a_spread_are_read_only_with_errors(tmp_path):
+    write_ensemble_curves(path := tmp_path / "curves.csv", rings().solve([0, 1], samples=5))
+    curves = nj.MeasuredCurves.load(path)
+    assert curves.p_no.isnan().tolist() == curves.wtd["gain[1]"].isnan().tolist() == [True, False]
+    assert nj.MeasuredCurves.load(path, errors=0.1).p_no[0] == 1
+    write_ensemble_curves(path, single := rings().solve([0, 1], samples=1))
+    assert_close(nj.MeasuredCurves.load(path, errors=0.1).p_no, single.p_no, 0)
+
+
+def test_one_sample_is_printed_without_errors(tmp_path, capsys):
+    write(tmp_path, rate="{ sweep = [0.1, 1] }", ensemble="[ensemble]\nsamples = 1")
+    assert run(tmp_path / "model.toml", tmp_path / "out") == 0
+    printed = capsys.readouterr().out
+    assert printed.startswith("1 sample, 3 times")
+    assert "±" not in printed
+
+
+def test_an_interrupted_run_says_what_is_safe(tmp_path, capsys, monkeypatch):
+    def interrupt(_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(Run, "_log_curves", interrupt)
+    write(tmp_path)
+    assert run(tmp_path / "model.toml", tmp_path / "out") == 130
+    assert "holds 20 samples, and the same command resumes" in capsys.readouterr().err

@@ -108,3 +108,19 @@ def test_the_committed_folder_opens():
     assert_close(result.estimates["jumps[0].rate"], [0.2, 0.5], 1e-5)
     assert [float(row["estimate"]) for row in estimates(SAMPLE).values()] == result.values.tolist()
     assert json.loads((SAMPLE / "fit.json").read_text())["version"] == 1
+
+
+def test_only_a_fit_needs_no_times(tmp_path, curves, capsys):
+    file = Path(dimer(tmp_path, hopping="{ unknown = 0.8 }"))
+    file.write_text(file.read_text().partition("[times]")[0])
+    assert main(["fit", str(file), curves, "--out", str(tmp_path / "fit")]) == 0
+    assert float(estimates(tmp_path / "fit")["model.hopping[0]"]["estimate"]) == pytest.approx(0.9)
+    assert main(["run", str(file), "--out", str(tmp_path / "run")]) == 2
+    assert "times: this table is missing" in capsys.readouterr().err
+
+
+@pytest.mark.filterwarnings("always:Glyph")
+def test_missing_glyphs_are_mentioned_once(tmp_path, capsys):
+    file = dimer(tmp_path, rate='0.2\nname = ["\\u91cf\\u5b50", "b"]')
+    assert main(["run", file, "--out", str(tmp_path / "run")]) == 0
+    assert capsys.readouterr().err.count("warning:") == 1

@@ -128,3 +128,7 @@ def test_qutip_trajectories_as_they_are():
     assert set(records.counts.tolist()) == {0, 1}
     values = nj.log_likelihood(nj.LindbladModel(qutip.sigmaz(), jumps), excited, records)
     assert_close(values, [-(times or [1.0])[0] for times in runs.col_times], 1e-13)
+
+
+def test_one_record_is_singular():
+    assert repr(nj.ClickRecords([[1.0]], [[0]], 2)) == "ClickRecords(1 record, 1 click, duration 2)"

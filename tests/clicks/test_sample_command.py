@@ -1,5 +1,6 @@
 """``nojump sample``."""
 
+import json
 from pathlib import Path
 
 import pytest
@@ -18,6 +19,10 @@ def sample(file, out, *flags):
 def test_the_printed_seed_repeats_the_draw(name, tmp_path, capsys):
     assert sample(MODELS / f"{name}.toml", tmp_path) == 0
     seed = int(capsys.readouterr().out.split("seed ")[1].split(":")[0])
+    stored = json.loads((tmp_path / "clicks.json").read_text())
+    assert (stored["seed"], stored["records"]) == (seed, 5)
+    committed = json.loads((Path(__file__).parent / "samples/clicks_v1.json").read_text())
+    assert committed.keys() <= stored.keys()
     job = nj.load_model_file(MODELS / f"{name}.toml")
     written = nj.ClickRecords.load(tmp_path / "clicks.csv", labels=job.model.channels)
     assert written == nj.sample_clicks(job.model, job.state, job.times[-1], records=5, seed=seed)
@@ -26,7 +31,9 @@ def test_the_printed_seed_repeats_the_draw(name, tmp_path, capsys):
 def test_flags_and_a_failure_that_keeps_the_earlier_file(tmp_path, capsys):
     file, flags = MODELS / "fermion_dimer.toml", ["--seed", "0", "--duration", "1e4"]
     assert sample(file, tmp_path, *flags, "--max-clicks", "2") == 0
-    assert sample(file, tmp_path, "--duration", "-1") == 2
+    assert sample(file, tmp_path) == 2
+    assert "clicks.csv exists already" in capsys.readouterr().err
+    assert sample(file, tmp_path / "other", "--duration", "-1") == 2
     assert "duration must be non-negative" in capsys.readouterr().err
     labels = nj.load_model_file(file).model.channels
     assert nj.ClickRecords.load(tmp_path / "clicks.csv", labels=labels).counts.tolist() == [2] * 5

@@ -13,6 +13,7 @@ import torch
 import torch.distributed as dist
 
 import nojump_torch as nj
+from nojump_torch.ensemble import job
 from tests.ensemble.cases import SWEEP, TIMES, ring, rings
 from tests.support import double
 
@@ -29,21 +30,26 @@ class Recorder:
 
 
 def solve(samples, name, *, seeds=(7, 7, 7), victim=None, calls=0, fatal=True, **options):
-    """The rank `victim` is killed, or raises, once it has built so many chunks."""
-    built, recorder = [], Recorder()
+    """The rank `victim` is killed, or raises, once it has solved so many chunks."""
+    solved, recorder = [], Recorder()
 
-    def build(loss, **others):
-        built.extend([len(loss)] * (len(loss) > 1))
-        if rank == victim and len(built) > calls:
+    def counting_solve(model, *args, **kwargs):
+        members = model.batch_shape.numel()
+        solved.extend([members] * (members > 1))
+        if rank == victim and len(solved) > calls:
             if fatal:
                 os.kill(os.getpid(), signal.SIGKILL)
             raise KeyError("a slip")
-        return ring(loss, **others)
+        return nj.solve(model, *args, **kwargs)
 
-    ensemble = rings(build, sweep=SWEEP, seed=seeds[rank])
-    result = ensemble.solve(TIMES, samples=samples, logger=recorder, **options)
+    job.solve = counting_solve
+    ensemble = rings(sweep=SWEEP, seed=seeds[rank])
+    try:
+        result = ensemble.solve(TIMES, samples=samples, logger=recorder, **options)
+    finally:
+        job.solve = nj.solve
     result.save(scratch / f"{name}{rank}.npz")
-    return {"members": sum(built), "logged": recorder.samples}
+    return {"members": sum(solved), "logged": recorder.samples}
 
 
 def gradient(samples):

@@ -118,9 +118,10 @@ def test_running_out_of_memory_halves_the_chunk_for_good(sizes):
         rings(sweep={"efficiency": [0.5] * 11}).solve(TIMES, samples=4)
 
 
-def test_the_budget_sets_the_chunk(sizes):
+@pytest.mark.parametrize("spell", [float, "{} B".format])
+def test_the_budget_sets_the_chunk(sizes, spell):
     member = rings().sample(0)[0]._memory([float(t) for t in TIMES], False)
-    rings(sweep={"efficiency": [0.1, 0.2]}).solve(TIMES, samples=30, memory=9 * member)
+    rings(sweep={"efficiency": [0.1, 0.2]}).solve(TIMES, samples=30, memory=spell(9 * member))
     assert max(sizes) == 8
 
 
@@ -144,7 +145,7 @@ def test_the_bar_shows_the_rate_and_the_time_left(capsys):
         ({"samples": 2.5}, "samples must be a whole number"),
         ({"logger": "runs"}, "logger must be a TensorBoardLogger"),
         ({"memory": 100}, "one sample needs about"),
-        ({"memory": "2 GB"}, "memory must be a number of bytes"),
+        ({"memory": "plenty"}, "memory must be a number of bytes"),
         ({"memory": 1e9, "chunk_size": 3}, "Drop one"),
         ({"save_samples": True}, "Pass a folder"),
         ({"save_states": True}, "keeps no states"),
@@ -172,7 +173,7 @@ def test_bad_ensembles(options, message):
 
 
 def test_bad_build_functions():
-    with pytest.raises(TypeError, match="a model and its initial state"):
+    with pytest.raises(nj.InputError, match="a model and its initial state"):
         rings(lambda loss, phase: ring(loss, phase)[0]).solve(TIMES, samples=5)
     with pytest.raises(nj.InputError, match="must keep the one batch axis"):
         rings(lambda loss, phase: ring(loss[:, None], phase)).solve(TIMES, samples=5)
@@ -180,3 +181,49 @@ def test_bad_build_functions():
         rings(lambda loss, phase: ring(torch.rand_like(loss), phase)).solve(TIMES, samples=5)
     with pytest.raises(TypeError, match="no argument 'seed'"):
         rings().solve(TIMES, samples=5, seed=1)
+
+
+def lossy(rate, filling=(1, 0, 0)):
+    model = nj.FermionNumberConserving(nj.chain(3), [nj.Loss(rate)])
+    return model, model.product_state(filling)
+
+
+@pytest.mark.parametrize("law", [Uniform(0.1, 0.5), Bernoulli(0.01)])
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda x: lossy((1 + x) / (1 + x).mean()),
+        lambda x: lossy(x[0]),
+        lambda x: lossy(x[:, 0]),
+        lambda x: lossy(x.flip(0)),
+        lambda x: lossy(lambda t: x + t * x.sum()),
+        lambda x: lossy(0.3, x[0]),
+    ],
+)
+def test_a_build_that_mixes_samples_is_refused(build, law):
+    ensemble = nj.Ensemble(build, {"x": (law, 3)}, seed=1)
+    with pytest.raises(nj.InputError, match="many samples along their first axis"):
+        ensemble.solve(TIMES, samples=3)
+    with pytest.raises(nj.InputError, match="many samples along their first axis"):
+        ensemble.mean(lambda result: result.p_no, TIMES, samples=3)
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda x: lossy(x / x.mean(-1, keepdim=True)),
+        lambda x: lossy(x.mul_(2).squeeze()),
+        lambda x: lossy(x.float().softmax(-1)),
+        lambda x: lossy(0.3, x),
+        lambda x: lossy(0.3),
+    ],
+)
+def test_a_build_that_keeps_samples_apart_is_accepted(build):
+    ensemble = nj.Ensemble(build, {"x": (Uniform(0.1, 0.5), 3)})
+    alone = [nj.solve(*ensemble.sample(i), TIMES).p_no.flatten() for i in range(3)]
+    assert_close(ensemble.solve(TIMES, samples=3).p_no, sum(alone) / 3, 1e-7)
+
+
+def test_a_huge_draw_is_refused_with_its_size():
+    with pytest.raises(nj.InputError, match=r"disorder.'x'.*would need about 48 TB"):
+        nj.Ensemble(lambda x: lossy(x), {"x": (Uniform(0.1, 0.5), 10**12)})

@@ -29,15 +29,16 @@ def finished(tmp_path_factory):
     return folder
 
 
-def test_more_samples_extend_a_run_without_solving_any_twice(tmp_path):
+def test_more_samples_extend_a_run_without_solving_any_twice(tmp_path, monkeypatch):
     solved = []
 
-    def build(loss, **others):
-        solved.append(len(loss))
-        return ring(loss, **others)
+    def solve(model, *args, **kwargs):
+        solved.append(model.batch_shape.numel())
+        return nj.solve(model, *args, **kwargs)
 
     rings().solve(TIMES, samples=70, folder=tmp_path, chunk_size=9)
-    result = rings(build).solve(TIMES, samples=200, folder=tmp_path)
+    monkeypatch.setattr("nojump_torch.ensemble.job.solve", solve)
+    result = rings().solve(TIMES, samples=200, folder=tmp_path)
     assert sum(size for size in solved if size > 1) == 130
     assert_same(result, rings().solve(TIMES, samples=200))
     assert_same(result, rings().solve(TIMES, samples=200, folder=tmp_path))

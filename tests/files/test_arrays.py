@@ -120,3 +120,9 @@ def test_npy_files(tmp_path):
     np.save(path, np.array([{}]), allow_pickle=True)
     with pytest.raises(nj.InputError, match="pickle"):
         nj.read_profile(path)
+
+
+def test_a_profile_on_some_sites_names_the_remedy(tmp_path):
+    (tmp_path / "loss.csv").write_text("site,rate\n1,0.1\n2,0.2\n3,0.4\n")
+    with pytest.raises(nj.InputError, match="pass sites="):
+        nj.read_profile(tmp_path / "loss.csv")

@@ -54,3 +54,12 @@ def test_a_staged_folder_changes_all_at_once_or_not_at_all(tmp_path):
         write_text(draft / "curves", "later")
         write_text(draft / "log/events.2", "later")
     assert contents() == {"curves": "later", "notes": "earlier", "events.2": "later"}
+
+
+def test_a_failed_write_in_a_draft_folder_names_the_final_file(tmp_path):
+    with (
+        pytest.raises(OSError, match="No earlier file") as caught,
+        staged_folder(tmp_path) as draft,
+    ):
+        (draft / "missing/figure.png").write_text("")
+    assert caught.value.filename == str(tmp_path / "missing/figure.png")

@@ -1,4 +1,5 @@
 import importlib
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -6,6 +7,7 @@ import pytest
 import torch
 
 import nojump_torch as nj
+from nojump_torch.learning.rivals import best_rival
 from tests.support import assert_close
 
 # Two Poisson processes, the second of which never clicked.
@@ -105,3 +107,56 @@ def test_intervals_cover_the_truth_as_often_as_they_claim(experiment):
     # 24 pulls: these limits are 2.5 standard deviations wide.
     assert 0.44 < np.mean(abs(pulls) < 1) < 0.92
     assert 0.64 < np.sqrt(np.mean(pulls**2)) < 1.36
+
+
+def rabi(frequency, rate):
+    flip = torch.tensor([[0, 1], [1, 0.0]], dtype=torch.float64)
+    return nj.LindbladModel(lambda: frequency * flip, [[[0, 1], [0, 0.0]]], rates=rate)
+
+
+def test_a_false_minimum_in_a_frequency_warns():
+    records = nj.sample_clicks(rabi(1.0, 0.8), [1.0, 0], 5.0, records=150, seed=1)
+
+    def fit_from(start):
+        frequency = torch.nn.Parameter(torch.tensor(start, dtype=torch.float64))
+        model = rabi(frequency, nj.TrainableRate(0.754))
+        return nj.fit(model, [1.0, 0], records, parameters={"frequency": frequency})
+
+    with pytest.warns(nj.AccuracyWarning, match="far likelier.*local minimum"):
+        false = fit_from(1.109)
+    true = fit_from(1.0)
+    assert false.loss > true.loss + 20
+    assert not true.doubts
+
+
+def test_records_of_another_model_warn():
+    records = nj.sample_clicks(rabi(1.0, 2.0), [1.0, 0], 10.0, records=60, seed=1)
+    with pytest.warns(nj.AccuracyWarning, match="time since the last click"):
+        nj.fit(poisson(nj.TrainableRate([1.0, 1.0])), [1.0], records)
+
+
+def test_the_truth_is_not_beaten_more_often_than_markov_allows():
+    records = nj.sample_clicks(poisson([0.7, 0.2]), [1.0], 4.0, records=2000, seed=0)
+
+    def score(part):
+        which = torch.cat(part.channels).numpy()
+        return np.log([0.7, 0.2])[which].sum() - 0.9 * part.duration.sum().item()
+
+    parts = (records[start : start + 10] for start in range(0, 2000, 10))
+    gains = np.array([best_rival(part, score)[1] - score(part) for part in parts])
+    assert np.mean(gains > np.log(10)) < 0.1
+    assert gains.max() < np.log(1e4)
+
+
+def test_inference_mode_is_named():
+    model = poisson(nj.TrainableRate(1.0))
+    with torch.inference_mode(), pytest.raises(nj.InputError, match="inference_mode"):
+        nj.fit(model, [1.0], COUNTS)
+
+
+def test_the_plot_shows_estimates_without_an_offset_and_by_channel():
+    result = nj.fit(poisson(nj.TrainableRate([3.0, 3.0])), [1.0], COUNTS)
+    named = replace(result, channels={"rates[0]": "left", "rates[1]": "right"})
+    axes = named.plot().axes[0]
+    assert [label.get_text() for label in axes.get_xticklabels()] == ["left", "right"]
+    assert not axes.yaxis.get_major_formatter().get_useOffset()

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import nojump_torch as nj
@@ -57,3 +58,15 @@ def test_a_point_where_every_sample_failed_does_not_stop_the_log(tmp_path):
     with nj.TensorBoardLogger(tmp_path) as logger, pytest.warns(nj.AccuracyWarning):
         ensemble.solve([1.0], samples=1, logger=logger)
     assert np.isnan(events(tmp_path / "gain=2/mean").Scalars(f"{CURVES}/p_no")[0].value)
+
+
+def test_the_map_of_few_level_samples_shows_levels(tmp_path):
+    def build(rate):
+        return nj.LindbladModel([[0, 1], [1, 0.0]], [[[0, 1], [0, 0.0]]], rates=rate), [1.0, 0]
+
+    ensemble = nj.Ensemble(build, {"rate": torch.rand})
+    result = ensemble.solve([0, 1], samples=3, observables={"z": [[1, 0], [0, -1.0]]})
+    assert_close(result.plot().axes[6].lines[0].get_ydata(), result.mean("z").real, 0)
+    ensemble.solve([0, 1], samples=3, folder=tmp_path, save_samples=True)
+    assert nj.EnsembleResult.load(tmp_path / "ensemble.npz").plot().axes[4].get_ylabel() == "level"
+    assert nj.Result.load(next(tmp_path.glob("samples/*"))).few_level

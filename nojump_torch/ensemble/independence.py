@@ -1,0 +1,89 @@
+"""Making sure that what `build` makes of a member depends on that member's draws alone."""
+
+from collections.abc import Mapping
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..base.errors import InputError
+from ..model import Model
+from ..quadratic import GaussianState
+from .members import Members
+
+_BATCH_AXIS = (
+    "Its arguments hold many samples along their first axis. Index and reduce along the last, as "
+    "in x[..., :1] or x.mean(-1, keepdim=True)."
+)
+
+
+class _Built(NamedTuple):
+    """The arguments of `build`, and the numbers in the model and state that it gave."""
+
+    inputs: Mapping[str, Tensor]
+    parts: list[tuple[str, Tensor]]
+
+
+def require_independence(members: Members, chosen: list[range], time: float) -> None:
+    """Build these members alone and together. Inputs that depend on time are read at `time`."""
+    alone = []
+    for member in chosen:
+        with suppress(InputError):  # the run reports this member, if it comes to it
+            alone.append(_build(members, members.inputs(member), time))
+    for first in alone[:1]:
+        if name := _difference(first, _build(members, first.inputs, time), 0):
+            raise InputError(
+                f"build gave another {name} when called again with the same draws, so a "
+                "sample could not be rebuilt. Move its random numbers into disorder."
+            )
+    # One size could equal the number of sites by chance, and hide a batch axis taken for them.
+    for group in (alone, alone[1:]):
+        if len(group) > 1:
+            _require_same_together(members, group, time)
+
+
+def _require_same_together(members: Members, group: list[_Built], time: float) -> None:
+    inputs = {name: torch.cat([one.inputs[name] for one in group]) for name in group[0].inputs}
+    try:
+        together = _build(members, inputs, time)
+    except InputError as error:
+        raise InputError(
+            f"build works for one sample, but not for {len(group)} at once. {_BATCH_AXIS} "
+            f"The cause: {error}"
+        ) from None
+    for row, one in enumerate(group):
+        if name := _difference(one, together, row):
+            raise InputError(
+                f"build gave a sample another {name} alone than among others, so the result would "
+                f"depend on the size of a chunk. {_BATCH_AXIS}"
+            )
+
+
+def _build(members: Members, inputs: Mapping[str, Tensor], time: float) -> _Built:
+    # A function may change its arguments in place, or reuse its own tensors.
+    model, state = members.call({name: values.clone() for name, values in inputs.items()})
+    parts = [(name, x.clone()) for name, x in _parts(model, state, time) if isinstance(x, Tensor)]
+    return _Built(inputs, parts)
+
+
+def _parts(model: Model, state: Any, time: float) -> list[tuple[str, Any]]:
+    matrices = (state._C, state._S) if isinstance(state, GaussianState) else (state,)
+    inputs = [(x.name, x.given(time, model.dtype, model.device)) for x in model._coefficients()]
+    return inputs + [("state", matrix) for matrix in matrices]
+
+
+def _difference(one: _Built, many: _Built, row: int) -> str | None:
+    """The name of a part of `one` that is not the same in this row of `many`."""
+    if [name for name, _ in one.parts] != [name for name, _ in many.parts]:
+        return None  # build may leave out what none of its samples needs, such as a rare defect
+    for (name, own), (_, found) in zip(one.parts, many.parts, strict=True):
+        if found.shape != own.shape:
+            if found.ndim == 0 or len(found) <= row or found[row].numel() != own.numel():
+                continue
+            found = found[row].reshape(own.shape)
+        exact = own.to(torch.complex128)
+        rounding = torch.finfo(torch.result_type(own, 1.0)).eps ** 0.5 * exact.norm() + 1e-12
+        if (found.to(exact) - exact).norm() > rounding:
+            return name
+    return None
