@@ -12,6 +12,8 @@ from ..model import Model
 from ..quadratic import GaussianState
 from .members import Members
 
+# A network in single precision rounds otherwise in a batch than for one sample.
+_ROUNDING = 1e-5
 _BATCH_AXIS = (
     "Its arguments hold many samples along their first axis. Index and reduce along the last, as "
     "in x[..., :1] or x.mean(-1, keepdim=True)."
@@ -83,7 +85,6 @@ def _difference(one: _Built, many: _Built, row: int) -> str | None:
                 continue
             found = found[row].reshape(own.shape)
         exact = own.to(torch.complex128)
-        rounding = torch.finfo(torch.result_type(own, 1.0)).eps ** 0.5 * exact.norm() + 1e-12
-        if (found.to(exact) - exact).norm() > rounding:
+        if (found.to(exact) - exact).norm() > _ROUNDING * exact.norm() + 1e-12:
             return name
     return None

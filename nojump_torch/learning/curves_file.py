@@ -33,7 +33,7 @@ Key = tuple[str, str | int | None]
 def read_curves(path: PathLike, errors: float | None) -> dict[str, Any]:
     """The arguments of `MeasuredCurves`."""
     table = read_table(path, required=[TIME])
-    is_ensemble = _EFFECTIVE in table.names
+    is_ensemble = table.find(_EFFECTIVE) is not None
     curves, spreads = _columns(table, is_ensemble)
     if all(np.isnan(table.numbers(at, empty=math.nan)).all() for at in curves.values()):
         raise table.error(None, "there is no measured value. Add a column p_no, with rows.")
@@ -70,8 +70,8 @@ def _columns(table: Table, is_ensemble: bool) -> tuple[dict[Key, int], dict[Key,
     for at, name in enumerate(table.names):
         if at == table.find(TIME) or (at == 0 and not name):  # pandas leaves its index unnamed
             continue
-        if is_ensemble and _STATISTICS.fullmatch(name):
-            if name.startswith(_SWEEP):
+        if is_ensemble and _STATISTICS.fullmatch(name.lower()):
+            if name.lower().startswith(_SWEEP):
                 cause = f"{name!r} changes here. Keep the rows of one point of the sweep."
                 table.require(table.numbers(at) == table.numbers(at)[:1], cause)
             continue

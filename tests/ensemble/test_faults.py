@@ -214,6 +214,7 @@ def test_a_build_that_mixes_samples_is_refused(build, law):
         lambda x: lossy(x / x.mean(-1, keepdim=True)),
         lambda x: lossy(x.mul_(2).squeeze()),
         lambda x: lossy(x.float().softmax(-1)),
+        lambda x: lossy(x * (1 + 1e-7 * (len(x) > 1))),
         lambda x: lossy(0.3, x),
         lambda x: lossy(0.3),
     ],
