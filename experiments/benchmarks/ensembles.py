@@ -76,7 +76,7 @@ def checkpointed(workload, samples, scratch, rank=0, ranks=1):
 
 
 def against_bare_solve(workload, samples):
-    """The best of two times of an ensemble, and of `solve` alone on the same chunks."""
+    """The best of six times of an ensemble, and of `solve` alone on the same chunks."""
     (build, _, size), ensemble = WORKLOADS[workload], ensemble_of(workload)
     chunks = [range(first, min(first + size, samples)) for first in range(0, samples, size)]
 
@@ -87,7 +87,7 @@ def against_bare_solve(workload, samples):
     def streamed():
         return timed(ensemble.solve, TIMES, samples=samples, chunk_size=size, progress=False)
 
-    return list(map(min, zip(*((streamed(), bare()) for _ in range(2)), strict=True)))
+    return list(map(min, zip(*((streamed(), bare()) for _ in range(6)), strict=True)))
 
 
 def in_processes(*calls):
@@ -120,7 +120,7 @@ def main():
     measured = f"{high / low - 1:+.1%} ({low / 1e6:.0f} to {high / 1e6:.0f} MB)"
     row(f"Peak memory, {few} to {many} 8-site chains", measured, "10%", high < 1.1 * low)
 
-    for workload, samples in zip(WORKLOADS, map(count, (512, 2e4, 5e4, 2e5)), strict=True):
+    for workload, samples in zip(WORKLOADS, map(count, (192, 8192, 2e4, 8e4)), strict=True):
         ((ours, bare),) = in_processes(partial(against_bare_solve, workload, samples))
         each = f"{1e6 * ours / samples:.0f} against {1e6 * bare / samples:.0f} µs each"
         figure = f"Overhead over `solve`, {samples} {workload}"

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -12,7 +13,7 @@ import nojump_torch as nj
 
 from .hilbert_peers import dynamiqs_mesolve, qutip_mesolve
 from .ode_peers import diffrax_vmap, plain_torchdiffeq, scipy_loop
-from .timing import best_time, ours, ours_with_gradient, peak_memory, product_time
+from .timing import best_time, ours, ours_with_gradient, peak_memory, product, side_by_side
 from .workloads import Curves, Workload
 
 Row = dict[str, object]
@@ -36,18 +37,33 @@ def reference(work: Workload) -> Curves:
         return scipy_loop(work.first(1 if work.sites > 100 else 2), "DOP853", rtol=1e-13)()
 
 
+class Rival(NamedTuple):
+    """A peer's fastest variant, on a `share` of the batch."""
+
+    call: Callable[[], Curves]
+    share: float
+    error: float
+    name: str
+
+
 def _fastest(
     variants: dict[str, Callable[[Workload], Callable[[], Curves]]],
     work: Workload,
     members: int,
     exact: Curves,
-) -> tuple[float, float, str]:
-    """The best variant's time, scaled to the whole batch, with its error and name."""
-    part, trials = work.first(members), []
+) -> Rival:
+    part, trials = work.first(members), {}
     for name, prepare in variants.items():
-        seconds, curves = best_time(prepare(part))
-        trials.append((seconds * work.batch / part.batch, curves.error(exact), name))
-    return min(trials)
+        seconds, curves = best_time(call := prepare(part), 0.3, calls=1)
+        trials[seconds] = Rival(call, part.batch / work.batch, curves.error(exact), name)
+    return trials[min(trials)]
+
+
+def _race(rivals: dict[str, Rival], *others: Callable, rounds: int) -> tuple[dict, list[float]]:
+    """The rivals' times, scaled to the whole batch, and those of the other calls."""
+    times = side_by_side(*(rival.call for rival in rivals.values()), *others, rounds=rounds)
+    scaled = {name: t / rivals[name].share for name, t in zip(rivals, times, strict=False)}
+    return scaled, times[len(rivals) :]
 
 
 def _with_threads(threads: int, work: Workload) -> Callable[[], Curves]:
@@ -68,8 +84,7 @@ def peers(device: str) -> Iterator[Row]:
     """Seconds for the whole batch, against each peer's fastest method at rtol 1e-7."""
     threads = {f"DOP853, {n} BLAS": partial(_with_threads, n) for n in {1, torch.get_num_threads()}}
     for name, (work, members) in WORKLOADS.items():
-        exact = reference(work)
-        seconds, curves = best_time(ours(work, device))
+        exact, solve = reference(work), ours(work, device)
         rivals = {
             "SciPy": _fastest(threads, work, min(members, _SCIPY_MEMBERS), exact),
             "diffrax": _fastest(_methods(diffrax_vmap, "Dopri8", "Tsit5"), work, members, exact),
@@ -77,16 +92,17 @@ def peers(device: str) -> Iterator[Row]:
                 _methods(plain_torchdiffeq, "dopri8", "dopri5", device=device), work, members, exact
             ),
         }
-        best, error, method = min(rivals.values())
+        theirs, (seconds, products) = _race(rivals, solve, product(work, device), rounds=5)
+        best = min(theirs, key=theirs.get)
         yield {
             "Workload": name,
             "nojump_torch": seconds,
-            **{peer: trial[0] for peer, trial in rivals.items()},
-            "× fastest": best / seconds,
-            "× SciPy": rivals["SciPy"][0] / seconds,
-            "Products per output": seconds / (work.points - 1) / product_time(work, device),
-            "Our error": curves.error(exact),
-            "Fastest peer": f"{method}: error {error:.0e}",
+            **theirs,
+            "× fastest": theirs[best] / seconds,
+            "× SciPy": theirs["SciPy"] / seconds,
+            "Products per output": seconds / products,
+            "Our error": solve().error(exact),
+            "Fastest peer": f"{best} {rivals[best].name}: error {rivals[best].error:.0e}",
         }
 
 
@@ -98,16 +114,17 @@ def hilbert(device: str) -> Iterator[Row]:
     }
     for sites in (2, 4, 6, 8):
         work = Workload(1, sites)
-        exact = reference(work)
-        seconds, curves = best_time(ours(work, device), 0.5)
+        exact, solve = reference(work), ours(work, device)
         trials = {peer: _fastest(methods, work, 1, exact) for peer, methods in rivals.items()}
+        theirs, (seconds,) = _race(trials, solve, rounds=2)
+        best = min(theirs, key=theirs.get)
         yield {
             "Sites": sites,
             "nojump_torch": seconds,
-            **{peer: trial[0] for peer, trial in trials.items()},
-            "× fastest": min(trials.values())[0] / seconds,
-            "Our error": curves.error(exact),
-            "Their error": min(trials.values())[1],
+            **theirs,
+            "× fastest": theirs[best] / seconds,
+            "Our error": solve().error(exact),
+            "Their error": trials[best].error,
         }
 
 
@@ -117,9 +134,8 @@ def variations(device: str) -> Iterator[Row]:
     dense, late = replace(MAIN, points=1001), replace(MAIN, points=60, stop=1e5, logarithmic=True)
 
     def row(name: str, call: Callable, check: Callable | None = None) -> Row:
-        seconds, value = best_time(call)
-        plain = best_time(uniform)[0]  # again for each row, because the machine's speed drifts
-        error = check(value) if check else ""
+        seconds, plain = side_by_side(call, uniform, rounds=3)
+        error = check(call()) if check else ""
         return {"Run": name, "Seconds": seconds, "× plain": seconds / plain, "Error": error}
 
     def early_error(curves: Curves) -> float:

@@ -27,6 +27,12 @@ def best_time(call: Callable[[], Any], budget: float = 1.0, calls: int = 2) -> t
     return best, value
 
 
+def side_by_side(*calls: Callable[[], Any], rounds: int = 5) -> list[float]:
+    """The shortest time of each. They take turns, because a shared machine's speed drifts."""
+    times = [[best_time(call, 0.3, calls=1)[0] for call in calls] for _ in range(rounds)]
+    return [min(column) for column in zip(*times, strict=True)]
+
+
 def ours(work: Workload, device: str = "cpu", dtype=None, **options) -> Callable[[], Curves]:
     """A whole `solve`, with its checks, WTDs and occupations."""
     model = work.model(dtype=dtype).to(device)
@@ -51,11 +57,11 @@ def ours_with_gradient(work: Workload, device: str = "cpu") -> Callable[[], Any]
     return run
 
 
-def product_time(work: Workload, device: str) -> float:
-    """One batched product of the matrices that the model evolves: complex L×L, or real 2L×2L."""
+def product(work: Workload, device: str) -> Callable[[], Any]:
+    """A batched product for each output, of the model's matrices: complex L×L, or real 2L×2L."""
     n, dtype = (2 * work.sites, torch.float64) if work.paired else (work.sites, torch.complex128)
     a, b, out = torch.randn(3, work.batch, n, n, dtype=dtype, device=device)
-    return best_time(lambda: torch.bmm(a, b, out=out), 0.3)[0]
+    return lambda: [torch.bmm(a, b, out=out) for _ in range(work.points - 1)]
 
 
 def peak_memory(prepare: Callable[..., Callable[[], Any]], work: Workload, device: str) -> float:

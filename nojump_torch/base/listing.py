@@ -15,3 +15,8 @@ def which_model(index: Iterable[SupportsInt]) -> str:
     """The subject of a sentence about the batch member at this index."""
     member = [int(i) for i in index]
     return f"Batch member {member}" if member else "The model"
+
+
+def counted(count: int, noun: str) -> str:
+    """``1 sample``, or ``2 samples``."""
+    return f"{count} {noun}" + "s" * (count != 1)

@@ -3,6 +3,7 @@
 from torch import Tensor
 
 from .errors import InputError
+from .listing import counted
 from .tensors import require, require_real
 
 
@@ -22,7 +23,7 @@ def per_channel(value: Tensor, count: int, name: str) -> Tensor:
     if value.ndim and value.shape[-1] not in (1, count):
         raise InputError(
             f"{name} has shape {tuple(value.shape)}, but its last axis is the channel axis, for "
-            f"{count} channel{'s' * (count != 1)}. Give a value for each, or one for all; a batch "
+            f"{counted(count, 'channel')}. Give a value for each, or one for all; a batch "
             "of B single values has shape (B, 1)."
         )
     return value.expand(*value.shape[:-1], count)

@@ -7,10 +7,10 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from ..base.errors import InputError
+from ..base.listing import counted
 from ..ensemble import EnsembleResult
 from ..ensemble.folder import CHECKPOINT
 from ..files.atomic import staged_folder
-from ..files.text import counted
 from ..report import TensorBoardLogger
 from ..report.ensemble_curves import by_point, shown_points, write_ensemble_curves
 from .builder import Builder

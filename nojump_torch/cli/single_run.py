@@ -4,10 +4,10 @@ import time
 from pathlib import Path
 
 from ..base.errors import InputError
+from ..base.listing import counted
 from ..dynamics import Result
 from ..ensemble.folder import CHECKPOINT
 from ..files.atomic import staged_folder
-from ..files.text import counted
 from ..report import TensorBoardLogger
 from ..report.curves import write_curves
 from .builder import Builder

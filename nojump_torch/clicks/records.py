@@ -9,9 +9,9 @@ from torch import Tensor
 
 from ..base.counts import as_count
 from ..base.errors import InputError
+from ..base.listing import counted
 from ..base.tensors import Numbers, as_tensor, require, require_real
 from ..files.atomic import PathLike
-from ..files.text import counted
 from .storage import read_records, write_records
 
 

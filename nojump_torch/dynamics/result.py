@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..base.errors import InputError
+from ..base.listing import counted
 from ..base.tensors import as_device
 from ..files.atomic import PathLike
 from ..quadratic.states import GaussianState
@@ -104,7 +105,7 @@ class Result:
         lowest, highest = (f"{bound.item():.6g}" for bound in final.aminmax())
         batch = f"batch {tuple(final.shape)}, " if final.ndim else ""
         return (
-            f"Result({batch}{len(self.times)} times to t = {self.times[-1].item():.6g}, "
-            f"{len(self.channels)} channels, method {self.method!r}, "
+            f"Result({batch}{counted(len(self.times), 'time')} to t = {self.times[-1].item():.6g}, "
+            f"{counted(len(self.channels), 'channel')}, method {self.method!r}, "
             f"final ln P_no {lowest if lowest == highest else f'{lowest} to {highest}'})"
         )

@@ -9,10 +9,11 @@ import torch
 from torch import Tensor
 
 from ..base.errors import InputError
+from ..base.listing import counted
 from ..base.tensors import Numbers, as_tensor, require, require_real
 from ..files.archive import read_archive, write_archive
 from ..files.atomic import PathLike
-from ..files.text import counted, suggestion
+from ..files.text import suggestion
 from .job import EXPECTATION, expectations_in
 from .moments import aligned
 from .tally import SCALED, SKETCHED, Tally

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from ..base.coefficient import Coefficient, Source
 from ..base.errors import InputError, NoSteadyStateError
-from ..base.listing import which_model
+from ..base.listing import counted, which_model
 from ..base.rates import check_efficiency, check_rate, per_channel
 from ..base.tensors import as_complex, broadcast_batch
 from ..base.tensors import cast as to_precision
@@ -140,7 +140,7 @@ class LindbladModel(Model):
 
     def __repr__(self) -> str:
         batch = f", batch_shape={tuple(self.batch_shape)}" if self.batch_shape else ""
-        return f"LindbladModel({self.levels} levels, {len(self._names)} channels{batch})"
+        return f"LindbladModel({self.levels} levels, {counted(len(self._names), 'channel')}{batch})"
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name in ("jump_ops", "names"):

@@ -74,8 +74,3 @@ def _encoding(data: bytes) -> str:
     if max(even, odd) > len(data) / 4 > 4 * min(even, odd):
         return "utf-16-be" if even > odd else "utf-16-le"
     return "utf-8"
-
-
-def counted(count: int, noun: str) -> str:
-    """``1 sample``, or ``2 samples``."""
-    return f"{count} {noun}" + "s" * (count != 1)

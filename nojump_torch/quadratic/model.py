@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from ..base.coefficient import Coefficient, Source
 from ..base.errors import InputError
+from ..base.listing import counted
 from ..base.tensors import broadcast_batch, require_square, require_symmetry
 from ..model import Evolution, distinct_labels
 from ..riccati.flow import Integrator, Solution
@@ -116,7 +117,7 @@ class QuadraticModel(GaussianPreparation):
 
     def extra_repr(self) -> str:
         batch = f", batch_shape={tuple(self.batch_shape)}" if self.batch_shape else ""
-        return f"{self.sites} sites, {len(self.channels)} channels{batch}"
+        return f"{counted(self.sites, 'site')}, {counted(len(self.channels), 'channel')}{batch}"
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.extra_repr()})"

@@ -100,8 +100,8 @@ def test_currents_obey_continuity():
 
 def test_bad_sites_and_batches_are_named():
     state = random_case("FermionMajorana").state()
-    for sites in ([0, 0], [3], [-1]):
-        with pytest.raises(nj.InputError, match="sites (must be distinct|reach .*out of range)"):
+    for sites, cause in (([0, 0], "distinct"), ([3], "out of range"), ([-1], "out of range")):
+        with pytest.raises(nj.InputError, match=f"sites .*{cause}"):
             state.entropy(sites)
     with pytest.raises(nj.InputError, match="pairing correlations"):
         state.exponent(pairing=False)
