@@ -21,7 +21,8 @@ class Readout:
     right: Tensor | None = None
 
     def of_matrix(self, Y: Tensor, frame: Frame) -> Tensor:
-        entries = Y.flatten(-2).index_select(-1, self.rows * Y.shape[-1] + self.columns)
+        # With the batch last, as 2 × 2 states lie in memory, the gather and what follows vectorise.
+        entries = Y.movedim((-2, -1), (0, 1))[self.rows, self.columns].movedim(0, -1)
         if self.left is None or self.right is None:
             return self._in_x(entries, frame)
         dtype = torch.promote_types(Y.dtype, self.right.dtype)
