@@ -24,7 +24,8 @@ class ShortStep(NamedTuple):
 
     @classmethod
     def of(cls, P: Tensor, log_p: Tensor) -> "ShortStep":
-        linear, constant = flush_denormals(P).chunk(2, -1)
+        block_rows = flush_denormals(P.unflatten(-2, (2, -1)))
+        linear, constant = block_rows.flatten(-3, -2).chunk(2, -1)
         return cls(packed(linear), packed(constant), log_p)
 
 
