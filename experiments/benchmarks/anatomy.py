@@ -7,7 +7,7 @@ from unittest import mock
 import torch
 
 from nojump_torch.quadratic.number_conserving import NumberConservingModel
-from nojump_torch.riccati import interpolation, mobius, sparse
+from nojump_torch.riccati import fan, interpolation, mobius, sparse
 
 from .suites import MAIN, WORKLOADS, Row, long_chain
 from .timing import best_time, ours
@@ -44,6 +44,7 @@ def fast_paths(device: str) -> Iterator[Row]:
             ours(MAIN, device),
             mock.patch.object(NumberConservingModel, "_in_real_gauge", return_value=None),
         ),
+        "Fans, 64 × 50": (ours(MAIN, device), mock.patch.object(fan, "pays", return_value=False)),
         "Cramer's rule, 16384 × 2": (
             ours(Workload(16384, 2), device),
             mock.patch.object(mobius, "_CRAMER_SIZE", 0),

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ..base.errors import InputError
 from ..base.progress import with_progress
-from . import sparse
+from . import fan, sparse
 from .accuracy import TOLERANCE, amplification_bound, discrepancy, judged
 from .flow import Flow, Pace, Solution, collect
 from .interpolation import Subgrid
@@ -61,16 +61,18 @@ class ExactSolver:
         if sparse.pays(flow, pace, self.times):
             stepper, reach = sparse.SparseStepper, sparse.REACH * reach
             limits = [min(reach, safe)]
+        elif fan.pays(flow):
+            stepper = fan.FannedLadder
 
         for longest in limits:
             schedule = plan(self.times, spacing=spacing, reach=reach, safe=safe, longest=longest)
-            solution = self._march(flow, stepper(flow, pace, schedule), schedule.moves)
+            solution = self._march(flow, stepper(flow, pace, schedule))
             bound = rounding * amplification_bound(solution, pace.growth * horizon)
             if longest <= safe and bound < tolerance / 10:
                 return solution
             with torch.no_grad():
                 twin = flow.jittered()
-                second = self._march(twin, stepper(twin, pace, schedule), schedule.moves)
+                second = self._march(twin, stepper(twin, pace, schedule))
             # Two runs can round a slow rate beside a very fast one in the same way.
             shared = flow.start.real.new_tensor(self.times) * (eps * pace.speed / 8)
             error = discrepancy(solution, second, shared)
@@ -90,16 +92,17 @@ class ExactSolver:
                 return
         yield safe
 
-    def _march(self, flow: Flow[Any, Any], stepper: _Mover, moves: list[Move]) -> Solution:
+    def _march(self, flow: Flow[Any, Any], stepper: _Mover) -> Solution:
         """One pass through the times, unchecked."""
 
         def run(block: list[Move], state: Tensor) -> tuple[Tensor, ...]:
             """The last state, the change of ln P_no, and the block's outputs if it has any."""
             log_p = flow.zero_log_p(state)
-            outputs = []
+            outputs: list[tuple[Tensor, ...]] = []
             for move in block:
                 if move.level is not None or move.fraction:
-                    state, change = stepper.advance(move, state)
+                    state, change, passed = stepper.advance(move, state)
+                    outputs += [(log_p + part, observed) for part, observed in passed]
                     log_p = log_p + change
                 if move.restore:
                     state = flow.restore(state)
@@ -108,6 +111,7 @@ class ExactSolver:
             return state, log_p, *map(torch.stack, zip(*outputs, strict=True))
 
         state, log_p, outputs = flow.start, flow.start.real.new_zeros(()), []
+        moves = stepper.moves
         # Recomputing blocks of √T moves in the backward pass keeps O(√T) states alive.
         recompute = flow.needs_gradient() and state.nbytes * len(moves) > _RECOMPUTE_FROM
         size = math.isqrt(len(moves))

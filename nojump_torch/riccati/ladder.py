@@ -1,12 +1,22 @@
 """One ladder of doubled steps, shared by every interval of a grid."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
 from .exponential import ExponentialSeries, exponential
 from .flow import Flow, Pace
 from .schedule import Move, Schedule
+
+
+class Advance(NamedTuple):
+    """The state after a move, and the change of ln P_no."""
+
+    state: Tensor
+    change: Tensor
+    passed: Sequence[tuple[Tensor, Tensor]] = ()
+    """The change so far and the readout, at each output before the move's end."""
 
 
 def safe_step(pace: Pace) -> float:
@@ -18,7 +28,7 @@ class Ladder:
     """The steps of a constant flow that a schedule asks for."""
 
     def __init__(self, flow: Flow[Any, Any], pace: Pace, schedule: Schedule) -> None:
-        self._flow, self._unit = flow, schedule.unit
+        self._flow, self._unit, self.moves = flow, schedule.unit, schedule.moves
         self._coefficients = flow.coefficients(0.0)
         generator = flow.generator(self._coefficients) * self._unit
         norm = pace.speed * self._unit
@@ -36,10 +46,9 @@ class Ladder:
                 if level in levels:
                     self._rungs[level] = step
 
-    def advance(self, move: Move, state: Tensor) -> tuple[Tensor, Tensor]:
-        """The state after the move, and the change of ln P_no."""
+    def advance(self, move: Move, state: Tensor) -> Advance:
         if move.level is not None:
-            return self._flow.apply(self._rungs[move.level], state)
+            return Advance(*self._flow.apply(self._rungs[move.level], state))
         propagator = self._series.at(move.fraction / self._reach)
         step = self._flow.step(self._coefficients, propagator, move.fraction * self._unit)
-        return self._flow.apply(step, state)
+        return Advance(*self._flow.apply(step, state))

@@ -53,6 +53,15 @@ def flush_denormals(matrix: Tensor) -> Tensor:
     return with_value(matrix, torch.view_as_complex(flushed) if matrix.is_complex() else flushed)
 
 
+def factorise_in_place(matrices: Tensor) -> Tensor:
+    """Overwrite a contiguous batch by the LU factors of its transposes, and give the pivots."""
+    if matrices.shape[-2] >= _LOOP_FROM and matrices.ndim > 2:
+        return torch.stack([factorise_in_place(one) for one in matrices])
+    columns = matrices.mT
+    pivots, info = (columns.new_empty(0, dtype=torch.int32) for _ in range(2))
+    return torch.linalg.lu_factor_ex(columns, out=(columns, pivots, info))[1]
+
+
 class Divisor:
     """Square matrices V, factorised for dividing by them from the right."""
 

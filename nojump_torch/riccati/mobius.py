@@ -1,4 +1,4 @@
-"""The step X′ = U V⁻¹, where the solver spends its time, with a hand-written backward pass."""
+"""The step X′ = U V⁻¹, with a hand-written backward pass."""
 
 from typing import Any
 

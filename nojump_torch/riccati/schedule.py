@@ -6,12 +6,16 @@ from typing import NamedTuple
 
 
 class Move(NamedTuple):
-    """A step of 2**level units or, if `level` is None, of a `fraction` of a unit (perhaps 0)."""
+    """A step of 2**level units or, if `level` is None, of a `fraction` of a unit (perhaps 0).
+
+    With more `repeats` than one, each of them ends at an output.
+    """
 
     level: int | None
     fraction: float
     restore: bool
     output: bool
+    repeats: int = 1
 
 
 class Schedule(NamedTuple):

@@ -5,6 +5,7 @@ from torch import Tensor
 from .exponential import taylor_order
 from .factored import FactoredFlow
 from .flow import Flow, Pace
+from .ladder import Advance
 from .schedule import Move, Schedule
 
 # A Taylor series this long loses e⁴ ε to cancellation, and takes 8 terms per unit of norm.
@@ -34,7 +35,7 @@ class SparseStepper:
     def __init__(self, flow: Flow, pace: Pace, schedule: Schedule) -> None:
         assert isinstance(flow, FactoredFlow)
         self._flow, self._speed, self._unit = flow, pace.speed, schedule.unit
-        self._coefficients = flow.coefficients(0.0)
+        self._coefficients, self.moves = flow.coefficients(0.0), schedule.moves
         generator = flow.generator(self._coefficients)
         # Each row keeps as many entries as the fullest one has.
         pattern = generator.any(0)
@@ -43,7 +44,7 @@ class SparseStepper:
         self._values = values.mT.contiguous()[..., None]
         self._columns = self._columns.flatten()
 
-    def advance(self, move: Move, state: Tensor) -> tuple[Tensor, Tensor]:
+    def advance(self, move: Move, state: Tensor) -> Advance:
         dt = self._unit * (move.fraction if move.level is None else 2**move.level)
 
         def propagate(term: Tensor) -> Tensor:
@@ -54,4 +55,4 @@ class SparseStepper:
                 total += term
             return total
 
-        return self._flow.apply_action(self._coefficients, propagate, dt, state)
+        return Advance(*self._flow.apply_action(self._coefficients, propagate, dt, state))

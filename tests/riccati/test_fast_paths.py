@@ -15,24 +15,6 @@ from tests.support.paper import one_particle_log_p_no, paper_chain
 FERMIONS, BOSONS, MAJORANA, QUADRATURE = KINDS
 
 
-@pytest.fixture
-def spy(monkeypatch):
-    """`spy(owner, name)` is the growing list of all that the function returns, None apart."""
-
-    def watch(owner, name):
-        function, returned = getattr(owner, name), []
-
-        def watched(*args, **kwargs):
-            value = function(*args, **kwargs)
-            returned.extend([] if value is None else [value])
-            return value
-
-        monkeypatch.setattr(owner, name, watched)
-        return returned
-
-    return watch
-
-
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize(("start", "points"), [(0, 401), (0.37, 250)])
 def test_interpolation_on_a_dense_grid(kind, start, points, spy):
