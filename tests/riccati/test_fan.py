@@ -165,3 +165,16 @@ def test_unexpected_pivots_give_nan_rather_than_a_wrong_number():
     inverse, log_det = Sandwich(S, skew=False).inverse(S, torch.zeros_like(S))
     assert_close(inverse[0], S[0].inverse(), 1e-15)
     assert log_det.isnan().tolist() == [False, True]
+
+
+def test_lost_accuracy_warns_and_spares_the_early_times(small_fans):
+    """A nearly pure state under nearly perfect detectors amplifies every error."""
+    jumps = [nj.Gain(0.1, sites=[0]), nj.Loss(0.1, sites=range(1, 8), efficiency=1 - 1e-14)]
+    model = nj.FermionNumberConserving(nj.chain(8), jumps)
+    state = model.product_state([1 - 1e-14] * 4 + [1e-14] * 4)
+    times = np.linspace(0, 600, 2001)
+    with pytest.warns(nj.AccuracyWarning):
+        result = nj.solve(model, state, times)
+    assert small_fans
+    early = in_single_steps(lambda: nj.solve(model, state, times[:100]))
+    assert_close(result.log_p_no[:100], early.log_p_no, 1e-10)
