@@ -127,9 +127,11 @@ def main():
         row(figure, f"{ours / bare - 1:+.0%} ({each})", "15%", ours < 1.15 * bare)
 
     samples = count(2048)
-    one, two = (whole_run("50-site chains", samples, ranks)[0] for ranks in (1, 2))
-    measured = f"{one / two:.2f}× ({one:.1f} against {two:.1f} s)"
-    row(f"Two ranks against one, {samples} 50-site chains", measured, "1.7×", one > 1.7 * two)
+    run = partial(whole_run, "50-site chains", samples)
+    # The median of five turns, because a shared machine's speed drifts between two runs.
+    least, _, gain, _, most = sorted(run(ranks=1)[0] / run(ranks=2)[0] for _ in range(5))
+    measured = f"{gain:.2f}× ({least:.2f} to {most:.2f})"
+    row(f"Two ranks against one, {samples} 50-site chains", measured, "1.7×", gain > 1.7)
 
     seconds, _ = whole_run("dimers", samples := count(1e6))
     row(f"{samples} dimers", f"{seconds:.1f} s", f"{120 * scale:g} s", seconds < 120 * scale)
