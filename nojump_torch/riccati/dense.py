@@ -24,6 +24,7 @@ class ShortStep(NamedTuple):
 
     @classmethod
     def of(cls, P: Tensor, log_p: Tensor) -> "ShortStep":
+        # By block rows, because the state's size decides whether denormals arise, not that of P.
         block_rows = flush_denormals(P.unflatten(-2, (2, -1)))
         linear, constant = block_rows.flatten(-3, -2).chunk(2, -1)
         return cls(packed(linear), packed(constant), log_p)

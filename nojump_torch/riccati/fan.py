@@ -56,8 +56,9 @@ class FannedLadder(Ladder):
         widths = {}
         for level, count in Counter(move.level for move in self.moves if move.output).items():
             if level is not None and count >= _OUTPUTS_FROM:
-                widths[level] = int(min(reach / 2**level, math.sqrt(count / _RAY_COST), _WIDEST))
-        self.moves = _joined(self.moves, {k: w for k, w in widths.items() if w >= _NARROWEST})
+                width = int(min(reach / 2**level, math.sqrt(count / _RAY_COST), _WIDEST))
+                widths[level] = width if width >= _NARROWEST else 1
+        self.moves = _joined(self.moves, widths)
         levels = {move.level for move in self.moves if move.repeats > 1}
         self._fans = {k: _Fan(flow, self._rungs[k], w) for k, w in widths.items() if k in levels}
 

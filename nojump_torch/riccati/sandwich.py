@@ -34,14 +34,18 @@ class Sandwich:
         self._pivot_sum = n * (n + 1) // 2 + (n // 2 if skew else 0)
 
     def whole(self, W: Tensor, H: Tensor, B: Tensor) -> tuple[Tensor, Tensor]:
-        return _Differentiable.apply(self, True, *torch.broadcast_tensors(W, H, B))
+        return self._with_graph(W, H, B, whole=True)
 
     def entries(self, W: Tensor, H: Tensor, B: Tensor) -> tuple[Tensor, Tensor]:
         """Of X, only X[j, j], or X[j, j + n/2] if `skew`."""
-        return _Differentiable.apply(self, False, *torch.broadcast_tensors(W, H, B))
+        return self._with_graph(W, H, B, whole=False)
 
     def inverse(self, W: Tensor, H: Tensor) -> tuple[Tensor, Tensor]:
         return self.whole(W, H, self._one)
+
+    def _with_graph(self, W: Tensor, H: Tensor, B: Tensor, whole: bool) -> tuple[Tensor, Tensor]:
+        # Broadcasting also shows the inputs to a Capture, which cannot see those of `apply`.
+        return _Differentiable.apply(self, whole, *torch.broadcast_tensors(W, H, B))
 
     def evaluate(self, W: Tensor, H: Tensor, B: Tensor, whole: bool) -> tuple[Tensor, Tensor]:
         """Without a graph."""
