@@ -12,7 +12,7 @@ import torch
 from scipy.stats import kstest, kstwo
 
 import nojump_torch as nj
-from nojump_torch.report.canvas import panels, save_figure
+from nojump_torch.plotting.canvas import panels, save_figure
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 from tests.support import FERMION_KINDS, KINDS, random_case

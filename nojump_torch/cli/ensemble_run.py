@@ -10,9 +10,10 @@ from ..base.errors import InputError
 from ..base.listing import counted
 from ..ensemble import EnsembleResult
 from ..ensemble.folder import CHECKPOINT
+from ..ensemble.result import at_shown_points, shown_labels
 from ..files.atomic import staged_folder
 from ..report import TensorBoardLogger
-from ..report.ensemble_curves import by_point, shown_points, write_ensemble_curves
+from ..report.tables import write_ensemble_curves
 from .builder import Builder
 from .disorder import build_ensemble, ensemble_options
 from .document import Document
@@ -76,10 +77,10 @@ def _summary(result: EnsembleResult) -> str:
     }
     if result.decay_rate is not None:
         estimates["decay rate"] = result.decay_rate, result.error("decay_rate")
-    effective = by_point(result, result.effective_samples[..., -1])
+    effective = at_shown_points(result, result.effective_samples[..., -1])
     rows = [["", *estimates, "effective samples"]]
-    for point, label in shown_points(result).items():
-        pairs = ([by_point(result, x)[point] for x in pair] for pair in estimates.values())
+    for point, label in enumerate(shown_labels(result)):
+        pairs = ([at_shown_points(result, x)[point] for x in pair] for pair in estimates.values())
         rows.append([label, *(_estimate(*pair) for pair in pairs), f"{effective[point]:.0f}"])
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = ("  " + "   ".join(map(str.ljust, row, widths)).rstrip() for row in rows)

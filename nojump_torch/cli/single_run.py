@@ -9,7 +9,7 @@ from ..dynamics import Result
 from ..ensemble.folder import CHECKPOINT
 from ..files.atomic import staged_folder
 from ..report import TensorBoardLogger
-from ..report.curves import write_curves
+from ..report.tables import write_curves
 from .builder import Builder
 from .document import Document
 from .model_file import build_model_file

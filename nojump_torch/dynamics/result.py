@@ -11,6 +11,7 @@ from ..base.errors import InputError
 from ..base.listing import counted
 from ..base.tensors import as_device
 from ..files.atomic import PathLike
+from ..plotting.curves import Curves
 from ..quadratic.states import GaussianState
 from .storage import read_result, write_result
 
@@ -96,9 +97,9 @@ class Result:
             labels: A name for each batch member, in row-major order.
             figure: An empty figure to draw on. Pass `plt.figure()` to use `plt.show()`.
         """
-        from ..report.plots import plot_result
+        from ..plotting.result import plot_result
 
-        return plot_result(self, path, labels, figure)
+        return plot_result(Curves.of(self), path, labels, figure)
 
     def __repr__(self) -> str:
         final = self.log_p_no[..., -1].detach()

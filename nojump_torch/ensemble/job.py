@@ -3,8 +3,8 @@
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -12,14 +12,11 @@ from torch import Tensor
 from ..base.errors import AccuracyWarning, InputError, NoSteadyStateError
 from ..dynamics import Result, solve
 from ..longtime import decay_rate
-from ..model import Model
 from .members import Members, halves
 from .moments import aligned
 
-if TYPE_CHECKING:
-    from .result import EnsembleResult
-
 EXPECTATION = "expectation "
+_FIELDS = ("log_p_no", "channel_rates", "occupations")
 _SOLVER_FAILURES = (ValueError, ArithmeticError, torch.linalg.LinAlgError)
 
 
@@ -65,7 +62,9 @@ class Job:
             try:
                 with _doubts(members, self.times) as doubtful:
                     result = solve(model, state, self.times, progress=False, **self.options)
-                    curves = curves_of(result) | self._long_times(model, state)
+                    curves = curves_of(result)
+                    if self.decay_rates:
+                        curves["decay_rate"] = decay_rate(model, state)
             except _SOLVER_FAILURES as error:
                 cause = str(error)
             else:
@@ -80,13 +79,7 @@ class Job:
         with _doubts(members, self.times) as found:
             result = solve(model, state, self.times, progress=False, **self.options)
         doubtful |= found
-        curves = _each(curves_of(result), members)
-        return as_result(curves, result)
-
-    def _long_times(self, model: Model, state: Any) -> dict[str, Tensor]:
-        if not self.decay_rates:
-            return {}
-        return {"decay_rate": decay_rate(model, state)}
+        return replace(result, **result_fields(_each(curves_of(result), members)))
 
 
 @contextmanager
@@ -111,22 +104,14 @@ def _doubts(members: range, times: Tensor) -> Iterator[dict[int, float]]:
 
 
 def curves_of(result: Result) -> dict[str, Tensor]:
-    curves = {name: getattr(result, name) for name in ("log_p_no", "channel_rates", "occupations")}
+    curves = {name: getattr(result, name) for name in _FIELDS}
     return curves | {EXPECTATION + name: values for name, values in result.expectations.items()}
 
 
-def as_result(curves: Mapping[str, Tensor], like: "Result | EnsembleResult") -> Result:
-    return Result(
-        times=like.times,
-        log_p_no=curves["log_p_no"],
-        channel_rates=curves["channel_rates"],
-        occupations=curves["occupations"],
-        expectations=expectations_in(curves),
-        states=None,
-        channels=like.channels,
-        method=like.method,
-        few_level=like.few_level,
-    )
+def result_fields(curves: Mapping[str, Tensor]) -> dict[str, Any]:
+    """The fields of a `Result` that hold these curves. It undoes `curves_of`."""
+    fields = {name: curves[name] for name in _FIELDS}
+    return {**fields, "expectations": expectations_in(curves), "states": None}
 
 
 def expectations_in(curves: Mapping[str, Tensor]) -> dict[str, Tensor]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -14,7 +15,9 @@ from ..base.tensors import Numbers, as_tensor, require, require_real
 from ..files.archive import read_archive, write_archive
 from ..files.atomic import PathLike
 from ..files.text import suggestion
+from ..plotting.curves import BAND, MOST_MEMBERS, EnsembleCurves, even_indices
 from .job import EXPECTATION, expectations_in
+from .members import sweep_labels
 from .moments import aligned
 from .tally import SCALED, SKETCHED, Tally
 
@@ -177,9 +180,9 @@ class EnsembleResult:
             path: Where to save it as well, in the format that the suffix names.
             figure: An empty figure to draw on. Pass `plt.figure()` to use `plt.show()`.
         """
-        from ..report.ensemble_plots import plot_ensemble
+        from ..plotting.ensemble import plot_ensemble
 
-        return plot_ensemble(self, path, figure)
+        return plot_ensemble(shown_curves(self), path, figure)
 
     def __repr__(self) -> str:
         lowest, highest = (f"{bound.item():.6g}" for bound in self.log_p_no[..., -1].aminmax())
@@ -241,3 +244,34 @@ class EnsembleResult:
             _tally=Tally.unpack(arrays, metadata),
             **{name: metadata[name] for name in ("samples", "seed", "channels", "method")},
         )
+
+
+def shown_labels(result: EnsembleResult) -> list[str]:
+    """The labels of the sweep's points that figures and logs show: up to 10, evenly spaced."""
+    labels = sweep_labels(result.sweep)
+    return [labels[point] for point in even_indices(len(labels), MOST_MEMBERS)]
+
+
+def at_shown_points(result: EnsembleResult, values: Tensor) -> np.ndarray:
+    """`values` with one leading axis of the points shown, in place of the sweep's axes."""
+    flat = values.reshape(result.counts.numel(), *values.shape[len(result.sweep) :]).numpy()
+    return flat[even_indices(len(flat), MOST_MEMBERS)]
+
+
+def shown_curves(result: EnsembleResult) -> EnsembleCurves:
+    """The statistics that figures and logs show, as NumPy arrays."""
+    shown = partial(at_shown_points, result)
+    banded = ("p_no", "log_p_no", "click_rate", "total_wtd")
+    values = {name: result.mean(name) for name in (*banded, "total_occupation")}
+    for name in ("wtd", "occupations", "log_mean_p_no", "typical_p_no", "effective_samples"):
+        values[name] = getattr(result, name)
+    return EnsembleCurves(
+        times=result.times.numpy(),
+        samples=result.samples,
+        labels=shown_labels(result),
+        has_levels=result.few_level,
+        values={name: shown(x) for name, x in values.items()},
+        errors={name: shown(result.error(name)) for name in banded},
+        bands={name: [shown(x) for x in result.quantile(name, BAND)] for name in banded},
+        expectations={name: shown(x) for name, x in result.expectations.items()},
+    )

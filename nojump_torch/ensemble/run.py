@@ -11,11 +11,12 @@ from typing import Protocol, runtime_checkable
 import torch
 from tqdm import tqdm
 
+from ..dynamics import Result
 from ..fewlevel import LindbladModel
 from .chunks import Chunks
 from .folder import Folder
 from .identity import Identity, require_agreement
-from .job import Job, Outcome, as_result
+from .job import Job, Outcome, result_fields
 from .probe import Probe
 from .result import EnsembleResult
 from .tally import Tally
@@ -124,8 +125,8 @@ class Run:
         if self._folder and self.save_samples:
             shape, flat = (len(samples), *members.sweep_shape), outcome.padded(self.probe.curves)
             curves = {name: values.unflatten(0, shape) for name, values in flat.items()}
-            result = as_result(curves, total)
-            self._folder.save_samples(samples, result)
+            shared = {k: getattr(total, k) for k in ("times", "channels", "method", "few_level")}
+            self._folder.save_samples(samples, Result(**shared, **result_fields(curves)))
         self._unreported.add(outcome, members)
 
     def _report(self, done: int) -> None:

@@ -81,9 +81,10 @@ class FitResult:
 
         The arguments are those of `Result.plot`.
         """
-        from ..report.fit_plots import plot_fit
+        from ..plotting.fit import plot_fit
 
-        return plot_fit(self, path, figure)
+        data = self.estimates, self.errors, self.channels, self._comparisons, self.losses
+        return plot_fit(*data, path, figure)
 
     def __repr__(self) -> str:
         verdict = "converged" if self.converged else "NOT converged"

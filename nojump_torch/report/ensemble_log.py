@@ -1,30 +1,25 @@
-"""An ensemble in TensorBoard. Means and bands are runs of their own, so that they share charts."""
+"""What TensorBoard shows of an ensemble. Means and quantiles are separate runs, to share charts."""
 
-from __future__ import annotations
-
+from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
-from torch import Tensor
 
 from ..base.errors import InputError
-from ..ensemble import EnsembleResult
-from .curves import spread
-from .ensemble_curves import BAND, band, by_point, shown_points
+from ..ensemble.result import EnsembleResult, at_shown_points, shown_curves, shown_labels
+from ..plotting.curves import BAND, even_indices
 from .names import file_names
-from .steps import time_steps
 
-if TYPE_CHECKING:
-    from .logger import TensorBoardLogger
+# Curves by their group and their name.
+Groups = dict[str, dict[str, np.ndarray]]
 
 _CONVERGENCE = "ensemble convergence (step = samples)"
-_BANDED = ("p_no", "log_p_no", "click_rate", "total_wtd")
 # TensorBoard shows about 50 histograms of a tag.
-_HISTOGRAMS, _HISTOGRAM_BINS, _HISTOGRAM_VALUES = 50, 30, 1000
+_HISTOGRAMS, _HISTOGRAM_VALUES = 50, 1000
 
 
-def log_convergence(logger: TensorBoardLogger, result: EnsembleResult) -> None:
+def convergence_scalars(result: EnsembleResult) -> Iterator[tuple[Path, dict[str, float]]]:
+    """The subfolder of each point shown, and its estimates at the last time by tag."""
     folders = _point_folders(result)
     curves = {
         "log_p_no": result.log_p_no,
@@ -35,67 +30,44 @@ def log_convergence(logger: TensorBoardLogger, result: EnsembleResult) -> None:
     finals = {f"final {name}": values[..., -1] for name, values in curves.items()}
     if result.decay_rate is not None:
         finals["decay_rate"] = result.decay_rate
-    for point, folder in folders.items():
-        values = {
-            f"{_CONVERGENCE}/{name}": by_point(result, x)[point] for name, x in finals.items()
-        }
-        run = logger._run(folder)
-        run.log_scalars(values, step=result.samples)
-        run.writer.flush()
+    tagged = {f"{_CONVERGENCE}/{name}": at_shown_points(result, x) for name, x in finals.items()}
+    for k, folder in enumerate(folders):
+        yield folder, {tag: values[k] for tag, values in tagged.items()}
 
 
-def log_ensemble(logger: TensorBoardLogger, result: EnsembleResult) -> None:
-    folders, times = _point_folders(result), result.times
-    errors = {name: result.error(name) for name in _BANDED}
-    means = {name: result.mean(name) for name in (*_BANDED, "total_occupation")}
+def ensemble_runs(result: EnsembleResult) -> Iterator[tuple[Path, Groups, dict[int, np.ndarray]]]:
+    """Each run's subfolder, its curves, and values of ln P_no for histograms by time index."""
+    folders, curves = _point_folders(result), shown_curves(result)
+    values = curves.values
+    observables: dict[str, np.ndarray] = {}
+    for name, x in curves.expectations.items():
+        parts = {f"Re {name}": x.real, f"Im {name}": x.imag}
+        observables |= parts if np.iscomplexobj(x) else {name: x}
     groups = {
-        "curves": means,
+        "curves": {name: values[name] for name in (*curves.bands, "total_occupation")},
         "ensemble statistics": {
-            "log_mean_p_no": result.log_mean_p_no,
-            "typical_p_no": result.typical_p_no,
-            "effective_samples": result.effective_samples,
-            "variance of log_p_no": result.variance("log_p_no"),
-            **{f"error of {name}": values for name, values in errors.items()},
+            **{key: values[key] for key in ("log_mean_p_no", "typical_p_no", "effective_samples")},
+            "variance of log_p_no": at_shown_points(result, result.variance("log_p_no")),
+            **{f"error of {name}": errors for name, errors in curves.errors.items()},
         },
-        "observables": _real_parts(result.expectations),
-        "wtd": dict(zip(result.channels, result.wtd.unbind(-1), strict=True)),
+        "observables": observables,
+        "wtd": dict(zip(result.channels, np.moveaxis(values["wtd"], -1, 0), strict=True)),
     }
-    bands = {name: band(result, name) for name in _BANDED}
-    # Evenly spaced quantiles stand in for the samples, which are gone.
+    # The samples are not kept, so evenly spaced quantiles take their place in the histograms.
     levels = np.linspace(0, 1, min(result.samples, _HISTOGRAM_VALUES))
-    stand_ins = by_point(result, result.quantile("log_p_no", levels).movedim(0, -1))
-    for point, folder in folders.items():
-        run = logger._run(folder / "mean", replace=True)
-        for group, named in groups.items():
-            curves = {name: by_point(result, values)[point] for name, values in named.items()}
-            run.log_curves(times, curves, group=group)
-        _log_histograms(run, times.numpy(), stand_ins[point])
+    quantiles = at_shown_points(result, result.quantile("log_p_no", levels).movedim(0, -1))
+    for k, (folder, log_p_no) in enumerate(zip(folders, quantiles, strict=True)):
+        # Where all samples agree, as at t = 0, the spike would dwarf every other histogram.
+        varied = np.flatnonzero(np.ptp(log_p_no, axis=1) > 1e-12 * abs(log_p_no).max(1))
+        histograms = {at: log_p_no[at] for at in varied[even_indices(len(varied), _HISTOGRAMS)]}
+        means = {key: {name: x[k] for name, x in named.items()} for key, named in groups.items()}
+        yield folder / "mean", means, histograms
         for side, level in enumerate(BAND):
-            run = logger._run(folder / f"quantile {level}", replace=True)
-            run.log_curves(times, {name: bounds[side][point] for name, bounds in bands.items()})
-    logger.log_figure("figures/overview", result.plot(), step=result.samples)
+            bounds = {name: band[side][k] for name, band in curves.bands.items()}
+            yield folder / f"quantile {level}", {"curves": bounds}, {}
 
 
-def _real_parts(curves: dict[str, Tensor]) -> dict[str, Tensor]:
-    parts: dict[str, Tensor] = {}
-    for name, x in curves.items():
-        parts |= {f"Re {name}": x.real, f"Im {name}": x.imag} if x.is_complex() else {name: x}
-    return parts
-
-
-def _log_histograms(run: TensorBoardLogger, times: np.ndarray, log_p_no: np.ndarray) -> None:
-    steps, rule = time_steps(times)
-    # Where all samples agree, as at t = 0, the spike would dwarf every other histogram.
-    varied = np.flatnonzero(np.ptp(log_p_no, axis=1) > 1e-12 * abs(log_p_no).max(1))
-    for at in varied[spread(len(varied), _HISTOGRAMS)]:
-        tag = f"histograms ({rule})/log_p_no"
-        run.writer.add_histogram(tag, log_p_no[at], steps[at], bins=_HISTOGRAM_BINS)
-    run.writer.flush()
-
-
-def _point_folders(result: EnsembleResult) -> dict[int, Path]:
+def _point_folders(result: EnsembleResult) -> list[Path]:
     if not isinstance(result, EnsembleResult):
         raise InputError(f"result must be an EnsembleResult, but it is a {type(result).__name__}.")
-    points = shown_points(result)
-    names = file_names(list(points.values())) if result.sweep else ["."]
-    return dict(zip(points, map(Path, names), strict=True))
+    return [Path(name) for name in (file_names(shown_labels(result)) if result.sweep else ["."])]

@@ -15,8 +15,8 @@ from ..base.times import as_times
 from ..dynamics import Result
 from ..ensemble import EnsembleResult
 from ..files.atomic import PathLike, as_folder
-from .curves import Curves, spread, to_numpy
-from .ensemble_log import log_convergence, log_ensemble
+from ..plotting.curves import Curves, even_indices, to_numpy
+from .ensemble_log import convergence_scalars, ensemble_runs
 from .names import fenced, file_names, tags
 from .steps import time_steps
 
@@ -46,7 +46,7 @@ class TensorBoardLogger:
     @property
     def writer(self) -> SummaryWriter:
         """The underlying `SummaryWriter`, for anything else that you want to log."""
-        if self._writer is None:
+        if self._writer is None or self._writer.file_writer is None:  # the user may close it
             from torch.utils.tensorboard import SummaryWriter
 
             self._writer = SummaryWriter(str(self.folder), max_queue=1000)
@@ -62,8 +62,10 @@ class TensorBoardLogger:
             labels: A name for each batch member, in row-major order. Without them, a batch of
                 more than 10 gives its first 10 members and the mean of all.
         """
-        from .plots import plot_occupations, plot_result
+        from ..plotting.result import plot_occupations
 
+        if not isinstance(result, Result):
+            raise InputError(f"result must be a Result, but it is a {type(result).__name__}.")
         curves = Curves.of(result)
         names = curves.member_names(labels)
         if labels is None and not curves.batch_shape:
@@ -75,7 +77,7 @@ class TensorBoardLogger:
             if len(names) < len(curves):
                 with TensorBoardLogger(self.folder / f"mean of {len(curves)}") as run:
                     run._log_members(curves, slice(None))
-        self.log_figure("figures/overview", plot_result(result, labels=labels))
+        self.log_figure("figures/overview", result.plot(labels=labels))
         self.log_figure("figures/occupations", plot_occupations(curves))
 
     def log_ensemble(self, result: EnsembleResult) -> None:
@@ -84,11 +86,23 @@ class TensorBoardLogger:
         The means and each quantile are runs in subfolders, which replace those logged earlier.
         A sweep has them for each of up to 10 points.
         """
-        log_ensemble(self, result)
+        for folder, groups, histograms in ensemble_runs(result):
+            run = self._run(folder, replace=True)
+            for group, curves in groups.items():
+                run.log_curves(result.times, curves, group=group)
+            steps, rule = time_steps(result.times.numpy())
+            for at, values in histograms.items():
+                tag = f"histograms ({rule})/log_p_no"
+                run.writer.add_histogram(tag, values, steps[at], bins=30)
+            run.writer.flush()
+        self.log_figure("figures/overview", result.plot(), step=result.samples)
 
     def log_convergence(self, result: EnsembleResult) -> None:
         """Log an ensemble's estimates at the last time, against its number of samples so far."""
-        log_convergence(self, result)
+        for folder, values in convergence_scalars(result):
+            run = self._run(folder)
+            run.log_scalars(values, step=result.samples)
+            run.writer.flush()
 
     def log_curves(
         self, times: Numbers, curves: Mapping[str, Numbers], *, group: str = "curves"
@@ -103,7 +117,7 @@ class TensorBoardLogger:
                     f"times, but it is {values.dtype} of shape {values.shape}."
                 )
         names = [f"{group} ({rule})/{tag}" for tag in tags(list(curves))]
-        for at in spread(len(steps), _MOST_POINTS) if columns else ():
+        for at in even_indices(len(steps), _MOST_POINTS) if columns else ():
             row = {name: values[at] for name, values in zip(names, columns, strict=True)}
             self.log_scalars(row, step=steps[at])
         self.writer.flush()
@@ -114,11 +128,12 @@ class TensorBoardLogger:
 
         # One event for all tags is many times faster than add_scalar for each.
         entries = [Summary.Value(tag=tag, simple_value=float(x)) for tag, x in values.items()]
-        self.writer._get_file_writer().add_summary(Summary(value=entries), step)
+        events: Any = self.writer.file_writer
+        events.add_summary(Summary(value=entries), step)
 
     def log_figure(self, tag: str, figure: Figure, *, step: int = 0) -> None:
         """Log a matplotlib figure as an image."""
-        from .canvas import pixels
+        from ..plotting.canvas import pixels
 
         self.writer.add_image(tag, pixels(figure), step, dataformats="HWC")
         self.writer.flush()

@@ -13,7 +13,7 @@ import torch
 import nojump_torch as nj
 from nojump_torch.cli.main import main
 from nojump_torch.ensemble.run import Run
-from nojump_torch.report.ensemble_curves import write_ensemble_curves
+from nojump_torch.report.tables import write_ensemble_curves
 from tests.ensemble.cases import assert_same, assert_statistics_of, rings
 from tests.support import assert_close, double
 

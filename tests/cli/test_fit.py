@@ -7,7 +7,7 @@ import pytest
 import nojump_torch as nj
 from nojump_torch.cli.main import main
 from nojump_torch.learning.monitor import Monitor
-from nojump_torch.report.curves import write_curves
+from nojump_torch.report.tables import write_curves
 from tests.support import assert_close
 
 MODELS = Path(__file__).parents[2] / "models"

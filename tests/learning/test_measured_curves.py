@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import nojump_torch as nj
-from nojump_torch.report.curves import write_curves
+from nojump_torch.report.tables import write_curves
 from tests.support import assert_close
 
 SAMPLE = Path(__file__).parent / "samples/curves.csv"

@@ -55,7 +55,9 @@ def test_plotting_leaves_pyplot_alone(tmp_path):
     code = """
 import sys, nojump_torch as nj
 model = nj.FermionNumberConserving([[0]], [nj.Loss(1.0)])
-nj.solve(model, model.product_state([1]), [0, 1]).plot("figure.pdf")
+result = nj.solve(model, model.product_state([1]), [0, 1])
+assert nj.TensorBoardLogger and "matplotlib" not in sys.modules
+result.plot("figure.pdf")
 assert "matplotlib.pyplot" not in sys.modules
 """
     subprocess.run([sys.executable, "-c", code], check=True, cwd=tmp_path)

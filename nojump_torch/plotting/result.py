@@ -8,11 +8,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from ..dynamics import Result
 from ..files.atomic import PathLike
 from .canvas import AXIS_LABELS, draw_legend, draw_line, label_time_axis, panels, save_figure
-from .curves import MOST_MEMBERS, Curves, spread
-from .names import plot_text
+from .curves import MOST_MEMBERS, Curves, even_indices
+from .labels import plot_text
 
 _NAMED_CHANNELS = 6
 _FAINT_CURVES = 100
@@ -21,13 +20,9 @@ _FAINT = {"color": "0.7", "linewidth": 0.6, "zorder": 1}
 
 
 def plot_result(
-    result: Result,
-    path: PathLike | None = None,
-    labels: Sequence[str] | None = None,
-    figure: Figure | None = None,
+    curves: Curves, path: PathLike | None, labels: Sequence[str] | None, figure: Figure | None
 ) -> Figure:
     """Six panels: P_no, ln P_no, β, the WTDs, the occupations, and their sum or expectations."""
-    curves = Curves.of(result)
     names = curves.member_names(labels)
     figure, axes = panels(2, 3, figure)
     by_member = [
@@ -51,9 +46,7 @@ def plot_result(
         draw_legend(axes[0])
     for panel in axes:
         label_time_axis(panel, curves.times)
-    if path is not None:
-        save_figure(figure, path)
-    return figure
+    return save_figure(figure, path)
 
 
 def plot_occupations(curves: Curves) -> Figure:
@@ -67,7 +60,7 @@ def draw_occupations(
     axes: Axes, times: np.ndarray, occupations: np.ndarray, has_levels: bool
 ) -> None:
     """A map of the mean of `occupations`, shape (members, T, L), over time and site or level."""
-    shown = spread(len(times), _MAP_COLUMNS)
+    shown = even_indices(len(times), _MAP_COLUMNS)
     times, mean = times[shown], occupations[:, shown].mean(0)
     middles = (times[1:] + times[:-1]) / 2
     edges = np.concatenate([times[:1], middles, times[-1:]])
@@ -93,7 +86,7 @@ def _draw_members(axes: Axes, times: np.ndarray, values: np.ndarray, names: list
     for member, name in enumerate(names):
         color = f"C{member}" if len(names) <= MOST_MEMBERS else shades[member]
         # A long sweep names evenly spaced members, and its shades place the others.
-        is_named = member in spread(len(names), MOST_MEMBERS)
+        is_named = member in even_indices(len(names), MOST_MEMBERS)
         draw_line(
             axes, times, values[member], color=color, label=plot_text(name) if is_named else "_"
         )

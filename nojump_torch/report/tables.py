@@ -1,31 +1,22 @@
-"""An ensemble's statistics as NumPy curves with one sweep axis, and as ``curves.csv``."""
+"""The ``curves.csv`` of a result and of an ensemble."""
 
 import numpy as np
-from torch import Tensor
 
+from ..dynamics import Result
 from ..ensemble import EnsembleResult
-from ..ensemble.members import sweep_labels
 from ..files.atomic import PathLike
 from ..files.csv_writer import write_csv
-from .curves import MOST_MEMBERS, WTD_PREFIX, spread
+from ..plotting.curves import BAND, to_numpy
 
-BAND = (0.05, 0.95)
-
-
-def by_point(result: EnsembleResult, values: Tensor) -> np.ndarray:
-    """`values`, whose leading axes are the sweep's, with one axis of points in their place."""
-    return values.reshape(result.counts.numel(), *values.shape[len(result.sweep) :]).numpy()
+WTD_PREFIX = "wtd_"
 
 
-def band(result: EnsembleResult, name: str) -> list[np.ndarray]:
-    """The lower and the upper quantile, by point."""
-    return [by_point(result, bound) for bound in result.quantile(name, BAND)]
-
-
-def shown_points(result: EnsembleResult) -> dict[int, str]:
-    """The labels of as many points of the sweep as can be told apart, evenly spread."""
-    labels = sweep_labels(result.sweep)
-    return {point: labels[point] for point in spread(len(labels), MOST_MEMBERS)}
+def write_curves(path: PathLike, result: Result) -> None:
+    """Write t, ln P_no, P_no and each WTD of a result without batch axes."""
+    header = ["t", "log_p_no", "p_no", *(WTD_PREFIX + name for name in result.channels)]
+    columns = (result.times, result.log_p_no, result.p_no, result.wtd)
+    table = np.column_stack([to_numpy(column) for column in columns])
+    write_csv(path, header, (row.tolist() for row in table))
 
 
 def write_ensemble_curves(path: PathLike, result: EnsembleResult) -> None:

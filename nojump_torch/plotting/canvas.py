@@ -49,13 +49,16 @@ def pixels(figure: Figure) -> np.ndarray:
     return imread(io.BytesIO(png_bytes(figure)))
 
 
-def save_figure(figure: Figure, path: PathLike) -> None:
-    """Replace ``path`` atomically, in the format that its suffix names."""
+def save_figure(figure: Figure, path: PathLike | None) -> Figure:
+    """The figure, once it is saved to ``path`` (if any) in the format that the suffix names."""
+    if path is None:
+        return figure
     suffix = Path(path).suffix.lower().removeprefix(".") or "png"
     if suffix not in figure.canvas.get_supported_filetypes():
         raise InputError(f"Cannot save a figure as {path}. End its name in .png, .pdf or .svg.")
     with atomic_write(path) as stream:
         figure.savefig(stream, format=suffix, dpi=130)
+    return figure
 
 
 def draw_line(axes: Axes, times: np.ndarray, values: np.ndarray, **style: object) -> None:

@@ -2,18 +2,16 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Self
+from typing import Protocol, Self
 
 import numpy as np
 import torch
 
 from ..base.errors import InputError
 from ..base.tensors import Numbers, as_tensor, cast
-from ..dynamics import Result
-from ..files.atomic import PathLike
-from ..files.csv_writer import write_csv
 
-WTD_PREFIX = "wtd_"
+# The quantiles that bound an ensemble's shaded band.
+BAND = (0.05, 0.95)
 # More curves than this can be told apart neither by colour nor in a list of runs.
 MOST_MEMBERS = 10
 
@@ -22,9 +20,30 @@ def to_numpy(values: Numbers, name: str = "values") -> np.ndarray:
     return cast(as_tensor(values, name).detach().cpu(), torch.float64).numpy(force=True)
 
 
-def spread(count: int, most: int) -> np.ndarray:
+def even_indices(count: int, most: int) -> np.ndarray:
     """Up to ``most`` evenly spread indices below ``count``, with the first and the last."""
     return np.linspace(0, count - 1, min(count, most)).round().astype(int)
+
+
+class ResultLike(Protocol):
+    """The members of a `Result` that are drawn."""
+
+    @property
+    def times(self) -> torch.Tensor: ...
+    @property
+    def log_p_no(self) -> torch.Tensor: ...
+    @property
+    def click_rate(self) -> torch.Tensor: ...
+    @property
+    def wtd(self) -> torch.Tensor: ...
+    @property
+    def occupations(self) -> torch.Tensor: ...
+    @property
+    def expectations(self) -> dict[str, torch.Tensor]: ...
+    @property
+    def channels(self) -> list[str]: ...
+    @property
+    def few_level(self) -> bool: ...
 
 
 @dataclass(frozen=True)
@@ -42,9 +61,7 @@ class Curves:
     has_levels: bool
 
     @classmethod
-    def of(cls, result: Result) -> Self:
-        if not isinstance(result, Result):
-            raise InputError(f"result must be a Result, but it is a {type(result).__name__}.")
+    def of(cls, result: ResultLike) -> Self:
         batch = result.log_p_no.shape[:-1]
 
         def flat(values: torch.Tensor) -> np.ndarray:
@@ -90,9 +107,19 @@ class Curves:
         return [str(label) for label in labels]
 
 
-def write_curves(path: PathLike, result: Result) -> None:
-    """Write t, ln P_no, P_no and each WTD of a result without batch axes."""
-    header = ["t", "log_p_no", "p_no", *(WTD_PREFIX + name for name in result.channels)]
-    columns = (result.times, result.log_p_no, result.p_no, result.wtd)
-    table = np.column_stack([to_numpy(column) for column in columns])
-    write_csv(path, header, (row.tolist() for row in table))
+@dataclass(frozen=True, kw_only=True)
+class EnsembleCurves:
+    """An ensemble's statistics by name, each of shape (points, T[, ·]), for the points shown.
+
+    `labels` names those points of the sweep, and is [""] without one. `bands` holds the
+    quantiles at the levels `BAND`.
+    """
+
+    times: np.ndarray
+    samples: int
+    labels: list[str]
+    has_levels: bool
+    values: dict[str, np.ndarray]
+    errors: dict[str, np.ndarray]
+    bands: dict[str, list[np.ndarray]]
+    expectations: dict[str, np.ndarray]

@@ -1,0 +1,1 @@
+"""Figures, drawn from plain data. Only `curves` and `labels` load without matplotlib."""
