@@ -17,8 +17,8 @@ from torch import Tensor
 from ..base.errors import InputError, NoSteadyStateError
 from ..base.tensors import as_tensor, require, require_real
 from ..ensemble import Ensemble
-from ..ensemble.probe import MOST_TRIED
-from ..ensemble.team import own_device
+from ..ensemble.distributed import local_device
+from ..ensemble.pilot import MAX_PILOT_SAMPLES
 from ..quadratic import GaussianState, QuadraticModel
 from .builder import Builder
 from .document import Document
@@ -27,7 +27,7 @@ from .values import DISTRIBUTIONS, Inline, Key, Random, Slot, Source, Sweep, Var
 
 def build_ensemble(document: Document, device: str | torch.device) -> Ensemble:
     assert document.settings.ensemble is not None
-    file = _DisorderedFile(document, own_device(device))
+    file = _DisorderedFile(document, local_device(device))
     seed = document.settings.ensemble.seed
     return Ensemble(file.build, file.disorder, seed=seed, sweep=file.sweep, device=file.device)
 
@@ -44,7 +44,7 @@ def ensemble_options(document: Document) -> dict[str, Any]:
 
 def first_sample(ensemble: Ensemble) -> tuple[Any, Any]:
     """The model and state of sample 0, or of a later one if it lacks its steady state."""
-    for index in range(MOST_TRIED):
+    for index in range(MAX_PILOT_SAMPLES):
         with suppress(NoSteadyStateError):
             return ensemble.sample(index)
     return ensemble.sample(0)

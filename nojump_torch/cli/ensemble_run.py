@@ -9,7 +9,8 @@ from pathlib import Path
 from ..base.errors import InputError
 from ..base.listing import counted
 from ..ensemble import EnsembleResult
-from ..ensemble.folder import CHECKPOINT
+from ..ensemble.checkpoint import CHECKPOINT
+from ..ensemble.distributed import Communicator, local_device
 from ..ensemble.result import at_shown_points, shown_labels
 from ..files.atomic import staged_folder
 from ..report import TensorBoardLogger
@@ -29,8 +30,8 @@ def run_ensemble(document: Document, out: Path, device: str) -> None:
         began = time.perf_counter()
         with noted_warnings() as messages, _telling_what_is_safe(out):
             result = ensemble.solve(times, folder=out, logger=logger, **options)
-        seconds, team = time.perf_counter() - began, ensemble._team()
-        if not team.leads:
+        seconds, ranks = time.perf_counter() - began, Communicator.join(local_device(device))
+        if not ranks.is_root:
             return
         with staged_folder(out) as draft:
             write_ensemble_curves(draft / "curves.csv", result)
@@ -41,13 +42,13 @@ def run_ensemble(document: Document, out: Path, device: str) -> None:
                 document,
                 method=result.method,
                 device=device,
-                ranks=team.size,
+                ranks=ranks.size,
                 warnings=messages,
                 failed=list(result.failed),
                 doubtful=list(result.doubtful),
             )
         logger.log_settings(record)
-    solver = f"{result.method} solver" + f" on {team.size} ranks" * (team.size > 1)
+    solver = f"{result.method} solver" + f" on {ranks.size} ranks" * (ranks.size > 1)
     sizes = f"{counted(result.samples, 'sample')}, {counted(len(times), 'time')}"
     print(f"{sizes}: {solver}, {seconds:.2f} s")
     print(_summary(result))

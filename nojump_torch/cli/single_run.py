@@ -6,7 +6,7 @@ from pathlib import Path
 from ..base.errors import InputError
 from ..base.listing import counted
 from ..dynamics import Result
-from ..ensemble.folder import CHECKPOINT
+from ..ensemble.checkpoint import CHECKPOINT
 from ..files.atomic import staged_folder
 from ..report import TensorBoardLogger
 from ..report.tables import write_curves

@@ -11,7 +11,7 @@ from ..base.memory import available_memory, format_bytes
 
 Solved = TypeVar("Solved")
 
-# A CPU gains nothing from larger chunks: they leave its caches.
+# Larger chunks are no faster on a CPU, because they do not fit in its caches.
 _CPU_BUDGET = 200e6
 
 
@@ -39,24 +39,18 @@ class Chunks:
         solve: Callable[[range], Solved],
         keep: Callable[[range, Solved], None],
     ) -> None:
-        """Solve and keep each chunk. If the device runs out of memory, halve the size for good."""
+        """Solve and keep each chunk. If the device runs out of memory, halve `size` and retry."""
         while samples:
             chunk = samples[: self.size]
-            if self._attempt(chunk, solve, keep):
-                samples = samples[len(chunk) :]
-            else:
+            try:
+                solved = solve(chunk)
+            except torch.OutOfMemoryError:
+                if len(chunk) == 1:
+                    raise
                 self.size = len(chunk) // 2
-                torch.cuda.empty_cache()  # only now has the traceback let go of the tensors
-
-    @staticmethod
-    def _attempt(
-        chunk: range, solve: Callable[[range], Solved], keep: Callable[[range, Solved], None]
-    ) -> bool:
-        try:
-            solved = solve(chunk)
-        except torch.OutOfMemoryError:
-            if len(chunk) == 1:
-                raise
-            return False
-        keep(chunk, solved)
-        return True
+            else:
+                keep(chunk, solved)
+                del solved  # so that two chunks are never in memory at once
+                samples = samples[len(chunk) :]
+                continue
+            torch.cuda.empty_cache()  # inside `except`, the traceback would still hold the tensors

@@ -18,7 +18,7 @@ from ..base.tensors import as_tensor, cast
 
 # Samples are drawn in fixed blocks. Changing either size changes the samples of every seed.
 _BLOCK_SAMPLES, _BLOCK_NUMBERS = 4096, 2**16
-# Two draws, and the temporaries of their comparison.
+# The check of reproducibility holds two draws and some temporaries.
 _BYTES_PER_NUMBER = 48
 
 
@@ -26,12 +26,16 @@ class Draw:
     """One named random input.
 
     Args:
-        law: A distribution or a function, alone or in a pair with the shape of one sample.
+        distribution: A distribution or a function, alone or in a pair with the shape of one sample.
     """
 
-    def __init__(self, name: str, law: Any, seed: int) -> None:
+    def __init__(self, name: str, distribution: Any, seed: int) -> None:
         self.name, self._title = name, f"disorder[{name!r}]"
-        self._source, shape = law if isinstance(law, tuple) and len(law) == 2 else (law, None)
+        self._source, shape = (
+            distribution
+            if isinstance(distribution, tuple) and len(distribution) == 2
+            else (distribution, None)
+        )
         self.shape = self._checked_shape(shape)
         require_memory(
             _BYTES_PER_NUMBER * math.prod(self.shape),
@@ -55,13 +59,13 @@ class Draw:
         return torch.cat([self._draw_block(block) for block in blocks])[skipped:][: len(samples)]
 
     def fingerprint(self) -> Tensor:
-        """A few numbers that tell this distribution from another, with rounding errors only."""
+        """Checksums that identify this distribution, up to rounding errors."""
         parts = [self._draw_block(0), *_parameters(self._source)]
         flat = (cast(part, torch.float64).flatten().nan_to_num(0, 0, 0) for part in parts)
         return torch.stack([_checksum(part.real) for part in flat])
 
     def extreme_samples(self) -> list[int]:
-        """The early samples that hold the least and the greatest number."""
+        """The samples of the first block that hold the least and the greatest number."""
         values = self._draw_block(0).real.reshape(self._block, -1)
         return [int(values.amin(1).argmin()), int(values.amax(1).argmax())]
 
@@ -115,7 +119,7 @@ def _seeded(seed: int) -> Iterator[None]:
     earlier = np.random.get_state()
     with torch.random.fork_rng(devices=[]), torch.device("cpu"):
         torch.default_generator.manual_seed(seed)
-        np.random.seed([seed])  # as a list: the bare number would give the very bits of torch
+        np.random.seed([seed])  # a bare number would give the same stream as torch's
         try:
             yield
         finally:
@@ -123,7 +127,7 @@ def _seeded(seed: int) -> Iterator[None]:
 
 
 def _parameters(source: Any) -> list[Tensor]:
-    """Those of a distribution or a module, which tell apart laws that differ in rare events."""
+    """The parameters of a distribution or module, which show changes that a few draws miss."""
     try:
         values = [getattr(source, name, None) for name in getattr(source, "arg_constraints", ())]
     except NotImplementedError:

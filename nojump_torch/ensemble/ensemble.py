@@ -20,17 +20,17 @@ from ..dynamics import Result, solve
 from ..files.atomic import PathLike
 from ..model import Model
 from .chunks import Chunks
-from .concerns import concerns, doubt_warning
+from .diagnostics import accuracy_warnings, inaccuracy_warning
+from .distributed import Communicator, local_device
 from .draws import Draw
-from .gradient import Average
-from .identity import require_agreement
-from .job import Job
+from .fingerprint import require_agreement
+from .gradient import DifferentiableMean
 from .members import Members
-from .probe import Probe
+from .pilot import PilotRun
 from .result import EnsembleResult
 from .run import Logger, Run
-from .tally import doubts_by_sample
-from .team import Team, own_device
+from .solver import BatchSolver
+from .statistics import onsets_by_sample
 
 
 class Ensemble:
@@ -67,10 +67,10 @@ class Ensemble:
         seed = as_count(seed, "seed", least=0)
         self._members = Members(
             function=build,
-            draws=[Draw(name, law, seed) for name, law in disorder.items()],
+            draws=[Draw(name, source, seed) for name, source in disorder.items()],
             sweep={name: _as_sweep(values, name) for name, values in sweep.items()},
             seed=seed,
-            device=None if device is None else own_device(device),
+            device=None if device is None else local_device(device),
         )
         self._distributed = distributed
 
@@ -114,22 +114,22 @@ class Ensemble:
             raise InputError(
                 f"logger must be a TensorBoardLogger(folder), but it is {logger!r:.60}."
             )
-        job, team = self._job(times, options, decay_rates), self._team()
+        solver, ranks = self._solver(times, options, decay_rates), self._communicator()
         with torch.no_grad():
-            with team.together():
-                probe = Probe.of(job, chunk_size)
+            with ranks.sharing_errors():
+                pilot = PilotRun.of(solver, chunk_size)
                 run = Run(
-                    job=job,
-                    probe=probe,
-                    chunks=_chunks(job, probe.model, memory, chunk_size, gradient=False),
-                    team=team,
+                    solver=solver,
+                    probe=pilot,
+                    chunks=_chunks(solver, pilot.model, memory, chunk_size, gradient=False),
+                    ranks=ranks,
                     path=None if folder is None else Path(folder).expanduser(),
                     save_samples=bool(save_samples),
                     logger=logger,
                     progress=progress,
                 )
             result = run.complete(samples)
-        for warning in concerns(result) if team.leads else ():
+        for warning in accuracy_warnings(result) if ranks.is_root else ():
             warnings.warn(warning, stacklevel=2)
         return result
 
@@ -156,17 +156,19 @@ class Ensemble:
             Shape (*sweep, *shape).
         """
         samples = as_count(samples, "samples")
-        job, team = self._job(times, options, False), self._team()
+        solver, ranks = self._solver(times, options, False), self._communicator()
         with torch.no_grad():
-            with team.together():
-                probe = Probe.of(job, chunk_size)
-                chunks = _chunks(job, probe.model, memory, chunk_size, gradient=True)
-            require_agreement(team, lambda: probe.identity(job), samples)
-        average = Average(job=job, observable=observable, samples=samples, chunks=chunks, team=team)
+            with ranks.sharing_errors():
+                pilot = PilotRun.of(solver, chunk_size)
+                chunks = _chunks(solver, pilot.model, memory, chunk_size, gradient=True)
+            require_agreement(ranks, lambda: pilot.fingerprint(solver), samples)
+        average = DifferentiableMean(
+            solver=solver, observable=observable, samples=samples, chunks=chunks, ranks=ranks
+        )
         mean = average.differentiable()
-        if warning := doubt_warning(doubts_by_sample(average.doubtful, job.members.points)):
+        if warning := inaccuracy_warning(onsets_by_sample(average.doubtful, solver.members.points)):
             warnings.warn(warning, stacklevel=2)
-        return mean.reshape((*job.members.sweep_shape, *mean.shape[1:]))
+        return mean.reshape((*solver.members.sweep_shape, *mean.shape[1:]))
 
     def draws(self, index: int | range) -> dict[str, Tensor]:
         """The random numbers of one sample, by name. A range gives them a first axis."""
@@ -191,10 +193,10 @@ class Ensemble:
         sweeps = (f"{len(values)} values of {name}" for name, values in members.sweep.items())
         return f"Ensemble({', '.join([*map(str, members.draws), *sweeps, f'seed {members.seed}'])})"
 
-    def _team(self) -> Team:
-        return Team.join(self._members.device) if self._distributed else Team()
+    def _communicator(self) -> Communicator:
+        return Communicator.join(self._members.device) if self._distributed else Communicator()
 
-    def _job(self, times: Numbers, options: dict[str, Any], decay_rates: bool) -> Job:
+    def _solver(self, times: Numbers, options: dict[str, Any], decay_rates: bool) -> BatchSolver:
         known = set(inspect.signature(solve).parameters) - {"model", "state", "times", "progress"}
         if unknown := sorted(options.keys() - known):
             raise TypeError(f"This call takes no argument {unknown[0]!r}.")
@@ -203,10 +205,12 @@ class Ensemble:
                 "An ensemble keeps no states. Leave out save_states, and solve "
                 "ensemble.sample(i) for the states of one sample."
             )
-        return Job(self._members, as_times(times), options, bool(decay_rates))
+        return BatchSolver(self._members, as_times(times), options, bool(decay_rates))
 
 
-def _chunks(job: Job, model: Model, memory: Any, chunk_size: Any, *, gradient: bool) -> Chunks:
+def _chunks(
+    job: BatchSolver, model: Model, memory: Any, chunk_size: Any, *, gradient: bool
+) -> Chunks:
     if chunk_size is not None:
         if memory is not None:
             raise InputError("memory and chunk_size both set the size of a chunk. Drop one.")

@@ -12,27 +12,30 @@ from ..base.errors import InputError
 from ..base.tensors import cast
 from ..dynamics import Result
 from .chunks import Chunks
-from .job import Job
-from .team import Team
+from .distributed import Communicator
+from .solver import BatchSolver
 
 
 @dataclass(kw_only=True)
-class Average:
+class DifferentiableMean:
     """The mean of `observable` over samples, at each point of the flattened sweep."""
 
-    job: Job
+    solver: BatchSolver
     observable: Callable[[Result], Tensor]
     samples: int
     chunks: Chunks
-    team: Team
+    ranks: Communicator
     doubtful: dict[int, float] = field(default_factory=dict)
 
     def differentiable(self) -> Tensor:
-        with self.team.together():
-            self._leaves, self._zero = self._outline()
-        # Without a leaf there is no backward pass, which would find those of the later samples.
+        with self.ranks.sharing_errors():
+            first = self._values(range(1))  # one member shows the shape and the leaf tensors
+            self._leaves = leaves_of(first)
+            self._zero = first.new_zeros(self.solver.members.points, *first.shape[1:])
+        del first  # frees its graph
+        # If the first sample has no leaves, no backward pass will notice that later ones do.
         self._may_hide_leaves = torch.is_grad_enabled() and not self._leaves
-        self._share = self.team.part(range(self.samples), [1] * self.team.size)
+        self._share = self.ranks.local_range(range(self.samples), [1] * self.ranks.size)
         mean = _Recomputed.apply(self, *self._leaves)
         return refuse_second_derivative(mean, "for an ensemble average.")
 
@@ -49,7 +52,7 @@ class Average:
                 term = self._term(samples)
             if not term.requires_grad:
                 return [term, *map(torch.zeros_like, self._leaves)]
-            # Part of the graph may lie outside build, and serves every chunk.
+            # Keep the graph: a part that was computed outside `build` serves every chunk.
             gradients = torch.autograd.grad(
                 term, self._leaves, incoming, retain_graph=True, materialize_grads=True
             )
@@ -64,11 +67,6 @@ class Average:
             )
         return gradients
 
-    def _outline(self) -> tuple[list[Tensor], Tensor]:
-        """The tensors that the mean depends on, and zeros in its shape, as one member shows."""
-        first = self._values(range(1))
-        return leaves_of(first), first.new_zeros(self.job.members.points, *first.shape[1:])
-
     def _sum(self, terms: Callable[[range], list[Tensor]], like: Sequence[Tensor]) -> list[Tensor]:
         totals = [torch.zeros_like(tensor) for tensor in like]
 
@@ -76,14 +74,14 @@ class Average:
             for total, part in zip(totals, parts, strict=True):
                 total += part
 
-        self.team.each(lambda: self.chunks.each(self._share, terms, add))
-        return [self.team.sum(total) for total in totals]
+        self.ranks.run_on_all(lambda: self.chunks.each(self._share, terms, add))
+        return [self.ranks.all_reduce(total) for total in totals]
 
     def _term(self, samples: range) -> Tensor:
-        values = self._values(self.job.members.of(samples))
+        values = self._values(self.solver.members.of(samples))
         term = values.unflatten(0, (len(samples), -1)).sum(0) / self.samples
         if not term.isfinite().all():
-            row = int((~values.isfinite()).nonzero()[0, 0]) // self.job.members.points
+            row = int((~values.isfinite()).nonzero()[0, 0]) // self.solver.members.points
             raise InputError(
                 f"The observable is not finite for sample {samples[row]}, so it has no mean. "
                 f"Look at ensemble.sample({samples[row]})."
@@ -96,7 +94,7 @@ class Average:
         return term
 
     def _values(self, members: range) -> Tensor:
-        values = self.observable(self.job.result(members, self.doubtful))
+        values = self.observable(self.solver.solve_differentiable(members, self.doubtful))
         if not isinstance(values, Tensor) or values.shape[:1] != (len(members),):
             found = tuple(values.shape) if isinstance(values, Tensor) else type(values).__name__
             raise InputError(
@@ -108,7 +106,7 @@ class Average:
 
 class _Recomputed(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, average: Average, *leaves: Tensor) -> Tensor:
+    def forward(ctx: Any, average: DifferentiableMean, *leaves: Tensor) -> Tensor:
         mean = average.mean()
         ctx.average, ctx.mean = average, mean.clone()
         ctx.save_for_backward(*leaves)

@@ -1,4 +1,4 @@
-"""A quantile sketch whose counts do not depend on the order or the grouping of the samples.
+"""Streaming histograms for quantiles, independent of the order and grouping of the samples.
 
 The bits of a positive double, read as an integer, grow nearly as its logarithm. A bin holds the
 numbers whose bits agree but for the last `shift`, and `shift` is the least that fits all samples
@@ -35,8 +35,8 @@ class Histogram:
 
     def add(self, values: Tensor) -> None:
         """Count `values`, of shape (columns, samples), which are overwritten."""
-        frame = self._cover(torch.threshold(values, 0, torch.inf).amin(1), values.amax(1))
-        shift, first = (part[:, None] for part in frame)
+        self.widen(torch.threshold(values, 0, torch.inf).amin(1), values.amax(1))
+        shift, first = (part[:, None] for part in _binning(self.low, self.high))
         # What is not positive lands in the first bin, which is kept free for it.
         index = torch.threshold_(_bits(values), 0, -1).bitwise_right_shift_(shift).sub_(first)
         self.counts.scatter_add_(1, index.clamp_min_(0), index.new_ones(1).expand_as(index))
@@ -44,19 +44,19 @@ class Histogram:
 
     def merged(self, other: Self) -> Self:
         both = replace(self)
-        frame = both._cover(other.low, other.high)
-        both.counts = both.counts + other._rebinned(*frame)
+        both.widen(other.low, other.high)
+        both.counts = both.counts + other.rebinned(both.low, both.high)
         return both
 
     def edges(self) -> Tensor:
         """The bounds of the bins, within the range of the values. Shape (columns, BINS + 1)."""
-        shift, first = (part[:, None] for part in self._frame())
+        shift, first = (part[:, None] for part in _binning(self.low, self.high))
         last = _bits(self.high)[:, None] >> shift
         bins = (first + torch.arange(BINS + 1, device=first.device)).minimum(last + 1).clamp_min(0)
         return (bins << shift).view(torch.float64).clamp(self.low[:, None], self.high[:, None])
 
     def quantiles(self, levels: Tensor, total: Tensor) -> Tensor:
-        """Shape (columns, levels), among `total` values of which the uncounted ones are 0.
+        """Quantiles of shape (columns, levels), of `total` values. Uncounted values are 0.
 
         As in `numpy.quantile`, they interpolate between the two nearest samples.
         """
@@ -65,7 +65,7 @@ class Histogram:
         return torch.lerp(below, above, rank.frac())
 
     def _order_statistic(self, rank: Tensor, total: Tensor) -> Tensor:
-        """Takes the samples in a bin to be evenly spread."""
+        """The value of this rank, assuming that the samples in a bin are evenly spread."""
         running, edges = self.counts.cumsum(1).double(), self.edges()
         positive = running[:, -1:]
         rank = rank - (total[:, None] - positive)
@@ -76,24 +76,14 @@ class Histogram:
         value = self.low[:, None].where(rank == 0, value)
         return self.high[:, None].where(rank == positive - 1, value).where(rank >= 0, 0)
 
-    def _frame(self) -> tuple[Tensor, Tensor]:
-        """The shift, and the shifted bits of the first bin."""
-        low, high = _bits(self.low.minimum(self.high)), _bits(self.high)
-        # The span's leading bit gives the shift, unless its ends straddle too many bins.
-        shift = (torch.frexp((high - low).double())[1].long() - _BIN_BITS).clamp_min(0)
-        shift += (high >> shift) - (low >> shift) >= BINS - 1
-        return shift, (low >> shift) - 1
+    def widen(self, low: Tensor, high: Tensor) -> None:
+        """Extend the range to include `low` and `high`."""
+        low, high = self.low.minimum(low), self.high.maximum(high).abs()
+        self.low, self.high, self.counts = low, high, self.rebinned(low, high)
 
-    def _cover(self, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
-        """Widen the range, and return the new frame."""
-        wider = Histogram(self.low.minimum(low), self.high.maximum(high).abs(), self.counts)
-        frame = wider._frame()
-        self.low, self.high, self.counts = wider.low, wider.high, self._rebinned(*frame)
-        return frame
-
-    def _rebinned(self, shift: Tensor, first: Tensor) -> Tensor:
-        """The counts in a frame that covers this one."""
-        own_shift, own_first = self._frame()
+    def rebinned(self, low: Tensor, high: Tensor) -> Tensor:
+        """The counts in the bins of a range that includes this one's."""
+        (shift, first), (own_shift, own_first) = _binning(low, high), _binning(self.low, self.high)
         moved = (((own_shift != shift) | (own_first != first)) & (self.high > 0)).nonzero()[:, 0]
         if not len(moved):
             return self.counts
@@ -101,6 +91,15 @@ class Histogram:
         target = (bins >> (shift - own_shift)[moved, None]) - first[moved, None]
         rows = torch.zeros_like(bins).scatter_add_(1, target.clamp(0, BINS - 1), self.counts[moved])
         return self.counts.index_copy(0, moved, rows)
+
+
+def _binning(low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
+    """The shift for this range, and the shifted bits of its first bin."""
+    low, high = _bits(low.minimum(high)), _bits(high)
+    # The span's leading bit gives the shift, unless its ends straddle too many bins.
+    shift = (torch.frexp((high - low).double())[1].long() - _BIN_BITS).clamp_min(0)
+    shift += (high >> shift) - (low >> shift) >= BINS - 1
+    return shift, (low >> shift) - 1
 
 
 def _bits(values: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""Making sure that what `build` makes of a member depends on that member's draws alone."""
+"""The check that `build` makes each member from that member's draws alone."""
 
 from collections.abc import Mapping
 from contextlib import suppress
@@ -12,7 +12,7 @@ from ..model import Model
 from ..quadratic import GaussianState
 from .members import Members
 
-# A network in single precision rounds otherwise in a batch than for one sample.
+# A single-precision network rounds differently in a batch than for one sample.
 _ROUNDING = 1e-5
 _BATCH_AXIS = (
     "Its arguments hold many samples along their first axis. Index and reduce along the last, as "
@@ -28,10 +28,10 @@ class _Built(NamedTuple):
 
 
 def require_independence(members: Members, chosen: list[range], time: float) -> None:
-    """Build these members alone and together. Inputs that depend on time are read at `time`."""
+    """Raise unless these members are the same alone and in a batch, with inputs read at `time`."""
     alone = []
     for member in chosen:
-        with suppress(InputError):  # the run reports this member, if it comes to it
+        with suppress(InputError):  # the run reports this error, if it reaches the member
             alone.append(_build(members, members.inputs(member), time))
     for first in alone[:1]:
         if name := _difference(first, _build(members, first.inputs, time), 0):
@@ -39,7 +39,7 @@ def require_independence(members: Members, chosen: list[range], time: float) -> 
                 f"build gave another {name} when called again with the same draws, so a "
                 "sample could not be rebuilt. Move its random numbers into disorder."
             )
-    # One size could equal the number of sites by chance, and hide a batch axis taken for them.
+    # Try two batch sizes: one could equal the number of sites, and hide a mix-up of axes.
     for group in (alone, alone[1:]):
         if len(group) > 1:
             _require_same_together(members, group, time)

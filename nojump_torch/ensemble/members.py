@@ -50,7 +50,7 @@ class Members:
         return {name: self._as_argument(values) for name, values in inputs.items()}
 
     def build(self, members: range) -> tuple[Model, Any]:
-        """Their batched model and state. A draw that is not allowed is traced to its source."""
+        """Their batched model and state. If a draw is invalid, the error names its sample."""
         try:
             return self.call(self.inputs(members))
         except NoSteadyStateError:
@@ -59,9 +59,9 @@ class Members:
             fault = error
         while len(members) > 1:
             lower, upper = halves(members)
-            members = lower if self._fault(self.inputs(lower)) else upper
-        # A fault that no single member has comes from the batch axis.
-        raise self._blame(members) or fault from None
+            members = lower if self._build_error(self.inputs(lower)) else upper
+        # If no single member fails, the batch axis caused the error.
+        raise self._explain_error(members) or fault from None
 
     def call(self, inputs: Mapping[str, Tensor]) -> tuple[Model, Any]:
         built = self.function(**inputs)
@@ -81,7 +81,7 @@ class Members:
         # Without a last axis, the members would be taken for sites or channels.
         return (values[:, None] if values.ndim == 1 else values).to(self.device)
 
-    def _fault(self, inputs: Mapping[str, Tensor]) -> InputError | None:
+    def _build_error(self, inputs: Mapping[str, Tensor]) -> InputError | None:
         try:
             self.call(inputs)
         except NoSteadyStateError:
@@ -90,14 +90,15 @@ class Members:
             return error
         return None
 
-    def _blame(self, member: range) -> InputError | None:
+    def _explain_error(self, member: range) -> InputError | None:
+        """This member's error, if any, naming the draws whose median would change it."""
         inputs = self.inputs(member)
-        if (fault := self._fault(inputs)) is None:
+        if (fault := self._build_error(inputs)) is None:
             return None
 
         def is_culprit(draw: Draw) -> bool:
             typical = draw.values(_TYPICAL_OF).real.median(0, keepdim=True).values
-            other = self._fault(inputs | {draw.name: self._as_argument(typical)})
+            other = self._build_error(inputs | {draw.name: self._as_argument(typical)})
             return str(other) != str(fault)
 
         if not (culprits := [str(draw) for draw in self.draws if is_culprit(draw)]):

@@ -7,14 +7,14 @@ from torch import Tensor
 
 
 class Moments(NamedTuple):
-    """The mean and the sum of squared departures from it, each of shape (points, ...)."""
+    """The mean and the sum of squared deviations from it, each of shape (points, ...)."""
 
     mean: Tensor
     squares: Tensor
 
     @classmethod
     def consume(cls, values: Tensor, count: Tensor, failed: Tensor | None) -> Self:
-        """Reduce the last axis of `values` (points, ..., samples), which are overwritten.
+        """The moments along the last axis of `values` (points, ..., samples). Overwrites them.
 
         Args:
             count: The samples that are left at each point.

@@ -16,15 +16,16 @@ from ..files.archive import read_archive, write_archive
 from ..files.atomic import PathLike
 from ..files.text import suggestion
 from ..plotting.curves import BAND, MOST_MEMBERS, EnsembleCurves, even_indices
-from .job import EXPECTATION, expectations_in
 from .members import sweep_labels
 from .moments import aligned
-from .tally import SCALED, SKETCHED, Tally
+from .solver import EXPECTATION, expectations_in
+from .statistics import HISTOGRAM_SIGNS, SCALED, RunningStatistics
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 KIND, VERSION = "ensemble", 1
+_METADATA = ("samples", "seed", "channels", "method")
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -51,7 +52,7 @@ class EnsembleResult:
     channels: list[str]
     method: str
     few_level: bool = False
-    _tally: Tally
+    _statistics: RunningStatistics
 
     @property
     def p_no(self) -> Tensor:
@@ -71,7 +72,7 @@ class EnsembleResult:
     @property
     def log_mean_p_no(self) -> Tensor:
         """ln⟨P_no⟩, of shape (..., T). It stays finite where `p_no` underflows."""
-        return self._shaped(self._tally.peak + self._tally.moments["p_no"].mean.log())
+        return self._shaped(self._statistics.peak + self._statistics.moments["p_no"].mean.log())
 
     @property
     def click_rate(self) -> Tensor:
@@ -91,34 +92,34 @@ class EnsembleResult:
     @property
     def decay_rate(self) -> Tensor | None:
         """⟨β∞⟩, of shape (...), if `decay_rates` was set."""
-        return self.mean("decay_rate") if "decay_rate" in self._tally.moments else None
+        return self.mean("decay_rate") if "decay_rate" in self._statistics.moments else None
 
     @property
     def expectations(self) -> dict[str, Tensor]:
         """The means of a few-level model's `observables`, each of shape (..., T)."""
-        return expectations_in({name: self.mean(name) for name in self._tally.moments})
+        return expectations_in({name: self.mean(name) for name in self._statistics.moments})
 
     @property
     def effective_samples(self) -> Tensor:
         """(Σ P_no)² / Σ P_no², of shape (..., T): about how many samples carry `p_no`."""
-        mean, squares = self._tally.moments["p_no"]
-        count = self._tally.count[:, None]
+        mean, squares = self._statistics.moments["p_no"]
+        count = self._statistics.count[:, None]
         return self._shaped(count / (1 + squares / (count * mean.square())))
 
     @property
     def counts(self) -> Tensor:
         """How many samples the statistics hold, of shape (...): all but those that failed."""
-        return self._tally.count.reshape(self._sweep_shape).clone()
+        return self._statistics.count.reshape([*map(len, self.sweep.values())]).clone()
 
     @property
     def failed(self) -> dict[int, str]:
         """The cause, by the index of each sample that is left out at some point of the sweep."""
-        return dict(sorted(self._tally.failed.items()))
+        return dict(sorted(self._statistics.failed.items()))
 
     @property
     def doubtful(self) -> dict[int, float]:
-        """The first time in doubt, by the index of each sample that warned. They are included."""
-        return dict(sorted(self._tally.doubtful.items()))
+        """The first inaccurate time of each sample that warned, by index. They are included."""
+        return dict(sorted(self._statistics.doubtful.items()))
 
     def mean(self, name: str) -> Tensor:
         """The mean of a quantity.
@@ -127,16 +128,16 @@ class EnsembleResult:
             name: "p_no", "log_p_no", "click_rate", "wtd", "total_wtd", "occupations",
                 "total_occupation", "decay_rate", or the name of an observable.
         """
-        name = self._known(name)
-        return self._in_units(name, self._tally.moments[name].mean)
+        name = self._key(name)
+        return self._in_units(name, self._statistics.moments[name].mean)
 
     def variance(self, name: str) -> Tensor:
         """The variance between samples, Σ|x − ⟨x⟩|² / (n − 1), in the shape of the mean."""
-        return self._spread(name, 1).square()
+        return self._deviation(name, 1).square()
 
     def error(self, name: str) -> Tensor:
         """The standard error of the mean, √(variance / n). It is NaN for a single sample."""
-        return self._spread(name, self._tally.count)
+        return self._deviation(name, self._statistics.count)
 
     def quantile(self, name: str, q: Numbers) -> Tensor:
         """Quantiles between samples, from histograms of 512 bins that span their range.
@@ -147,31 +148,31 @@ class EnsembleResult:
         """
         if name == "p_no":
             return self.quantile("log_p_no", q).exp()
-        if self._known(name) not in SKETCHED:
+        if self._key(name) not in HISTOGRAM_SIGNS:
             raise InputError(
-                f"Quantiles are kept of p_no, {', '.join(SKETCHED)}, but name is {name!r}. "
+                f"Quantiles are kept of p_no, {', '.join(HISTOGRAM_SIGNS)}, but name is {name!r}. "
                 "For the others, keep each sample's curves with save_samples=True."
             )
         levels = as_tensor(q, "q")
         require_real(levels, "q")
         require((levels >= 0) & (levels <= 1), levels, "q", "lie in [0, 1]", "Write 5% as 0.05.")
-        flat, sign = levels.to("cpu", torch.float64).flatten(), SKETCHED[name]
-        mean = self._tally.moments[name].mean
-        total = aligned(self._tally.count, mean).expand_as(mean).flatten()
-        found = self._tally.histograms[name].quantiles(flat if sign > 0 else 1 - flat, total)
+        flat, sign = levels.to("cpu", torch.float64).flatten(), HISTOGRAM_SIGNS[name]
+        mean = self._statistics.moments[name].mean
+        total = aligned(self._statistics.count, mean).expand_as(mean).flatten()
+        found = self._statistics.histograms[name].quantiles(flat if sign > 0 else 1 - flat, total)
         shaped = self._shaped(sign * found.reshape(*mean.shape, -1))
         return shaped.movedim(-1, 0).reshape((*levels.shape, *shaped.shape[:-1]))
 
     def save(self, path: PathLike) -> None:
         """Write all statistics to a `.npz` file, which is replaced atomically."""
-        arrays, metadata = self._pack()
+        arrays, metadata = pack_result(self)
         write_archive(path, kind=KIND, version=VERSION, arrays=arrays, metadata=metadata)
 
     @classmethod
     def load(cls, path: PathLike) -> Self:
         """Read a file that `save` wrote, or the `ensemble.npz` of a run, finished or not."""
         archive = read_archive(path, kind=KIND, version=VERSION)
-        return cls._unpack(archive.arrays, archive.metadata)
+        return cls(**unpack_fields(archive.arrays, archive.metadata))
 
     def plot(self, path: PathLike | None = None, *, figure: "Figure | None" = None) -> "Figure":
         """Draw the mean and typical curves with their bands, and return the figure.
@@ -192,16 +193,19 @@ class EnsembleResult:
         ]
         parts.append(f"{counted(len(self.times), 'time')} to t = {self.times[-1].item():.6g}")
         parts.append(f"final mean ln P_no {lowest}" + f" to {highest}" * (lowest != highest))
-        troubles = {"failed": len(self._tally.failed), "in doubt": len(self._tally.doubtful)}
-        parts += [f"{count} {what}" for what, count in troubles.items() if count]
+        problems = {
+            "failed": len(self._statistics.failed),
+            "in doubt": len(self._statistics.doubtful),
+        }
+        parts += [f"{count} {what}" for what, count in problems.items() if count]
         return f"EnsembleResult({', '.join(parts)})"
 
-    @property
-    def _sweep_shape(self) -> tuple[int, ...]:
-        return tuple(len(values) for values in self.sweep.values())
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        # Pickles from version 0.1 call the statistics "_tally".
+        vars(self).update({"_statistics" if k == "_tally" else k: x for k, x in fields.items()})
 
-    def _known(self, name: str) -> str:
-        kept = self._tally.moments
+    def _key(self, name: str) -> str:
+        kept = self._statistics.moments
         for key in (name, f"{EXPECTATION}{name}"):
             if key in kept:
                 return key
@@ -209,41 +213,45 @@ class EnsembleResult:
         hint = "Pass decay_rates=True." if name == "decay_rate" else suggestion(str(name), names)
         raise InputError(f"This ensemble has no quantity {name!r}. {hint}")
 
-    def _spread(self, name: str, divisor: Tensor | int) -> Tensor:
-        name = self._known(name)
-        squares = self._tally.moments[name].squares
+    def _deviation(self, name: str, divisor: Tensor | int) -> Tensor:
+        name = self._key(name)
+        squares = self._statistics.moments[name].squares
         return self._in_units(
-            name, (squares / aligned((self._tally.count - 1) * divisor, squares)).sqrt()
+            name, (squares / aligned((self._statistics.count - 1) * divisor, squares)).sqrt()
         )
 
     def _in_units(self, name: str, values: Tensor) -> Tensor:
-        unit = aligned(self._tally.peak.exp(), values) if name in SCALED else 1
+        unit = aligned(self._statistics.peak.exp(), values) if name in SCALED else 1
         return self._shaped(values * unit)
 
     def _shaped(self, values: Tensor) -> Tensor:
-        """With the sweep's own axes, and NaN at any point where every sample failed."""
-        known = values.where(aligned(self._tally.count > 0, values), torch.nan)
-        return known.reshape((*self._sweep_shape, *values.shape[1:]))
+        """`values` with the sweep's own axes, and NaN at any point where every sample failed."""
+        known = values.where(aligned(self._statistics.count > 0, values), torch.nan)
+        return known.reshape((*map(len, self.sweep.values()), *values.shape[1:]))
 
-    def _pack(self) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
-        arrays, metadata = self._tally.pack()
-        arrays["times"] = self.times.numpy()
-        arrays |= {f"sweep_{k}": x.numpy(force=True) for k, x in enumerate(self.sweep.values())}
-        metadata |= {
-            name: getattr(self, name) for name in ("samples", "seed", "channels", "method")
-        }
-        return arrays, metadata | {"sweep": list(self.sweep), "few_level": self.few_level}
 
-    @classmethod
-    def _unpack(cls, arrays: Mapping[str, np.ndarray], metadata: Mapping[str, Any]) -> Self:
-        names = enumerate(metadata["sweep"])
-        return cls(
-            times=torch.from_numpy(arrays["times"]),
-            sweep={name: torch.from_numpy(arrays[f"sweep_{k}"]) for k, name in names},
-            few_level=bool(metadata.get("few_level")),
-            _tally=Tally.unpack(arrays, metadata),
-            **{name: metadata[name] for name in ("samples", "seed", "channels", "method")},
-        )
+def statistics_of(result: EnsembleResult) -> RunningStatistics:
+    return result._statistics  # noqa: SLF001, RUF100
+
+
+def pack_result(result: EnsembleResult) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
+    """The arrays and metadata of its file."""
+    arrays, metadata = statistics_of(result).pack()
+    arrays["times"] = result.times.numpy()
+    arrays |= {f"sweep_{k}": x.numpy(force=True) for k, x in enumerate(result.sweep.values())}
+    metadata |= {name: getattr(result, name) for name in _METADATA}
+    return arrays, metadata | {"sweep": list(result.sweep), "few_level": result.few_level}
+
+
+def unpack_fields(arrays: Mapping[str, np.ndarray], metadata: Mapping[str, Any]) -> dict[str, Any]:
+    """The fields of the `EnsembleResult` that `pack_result` was given."""
+    names = enumerate(metadata["sweep"])
+    return {name: metadata[name] for name in _METADATA} | {
+        "times": torch.from_numpy(arrays["times"]),
+        "sweep": {name: torch.from_numpy(arrays[f"sweep_{k}"]) for k, name in names},
+        "few_level": bool(metadata.get("few_level")),
+        "_statistics": RunningStatistics.unpack(arrays, metadata),
+    }
 
 
 def shown_labels(result: EnsembleResult) -> list[str]:

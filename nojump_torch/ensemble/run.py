@@ -13,14 +13,14 @@ from tqdm import tqdm
 
 from ..dynamics import Result
 from ..fewlevel import LindbladModel
+from .checkpoint import Checkpoint
 from .chunks import Chunks
-from .folder import Folder
-from .identity import Identity, require_agreement
-from .job import Job, Outcome, result_fields
-from .probe import Probe
-from .result import EnsembleResult
-from .tally import Tally
-from .team import Team
+from .distributed import Communicator
+from .fingerprint import Fingerprint, require_agreement
+from .pilot import PilotRun
+from .result import EnsembleResult, pack_result, statistics_of, unpack_fields
+from .solver import BatchSolution, BatchSolver, result_fields
+from .statistics import RunningStatistics
 
 _FIRST_ROUND = 64
 _ROUND_SECONDS, _REPORT_SECONDS, _CURVES_SECONDS = 2.0, 10.0, 300.0
@@ -41,106 +41,105 @@ class Logger(Protocol):
 
 @dataclass(kw_only=True)
 class Run:
-    job: Job
-    probe: Probe
+    solver: BatchSolver
+    probe: PilotRun
     chunks: Chunks
-    team: Team
+    ranks: Communicator
     path: Path | None
     save_samples: bool
     logger: Logger | None
     progress: bool | None
 
     def __post_init__(self) -> None:
-        members = self.job.members
-        self._folder = self.path and Folder(self.path, self._identity)
-        self._unreported = self._empty_tally(self.probe.model.device)
+        members = self.solver.members
+        self._checkpoint = self.path and Checkpoint(self.path, self._fingerprint)
+        self._unreported = self._empty_statistics(self.probe.model.device)
         self._curves_logged = time.monotonic()
         self._total = EnsembleResult(
-            times=self.job.times,
+            times=self.solver.times,
             samples=0,
             seed=members.seed,
             sweep={name: x.detach().to("cpu", copy=True) for name, x in members.sweep.items()},
             channels=self.probe.model.channels,
             method=self.probe.method,
             few_level=isinstance(self.probe.model, LindbladModel),
-            _tally=self._empty_tally(torch.device("cpu")),
+            _statistics=self._empty_statistics(torch.device("cpu")),
         )
 
     @cached_property
-    def _identity(self) -> Identity:
-        return self.probe.identity(self.job, save_samples=self.save_samples)
+    def _fingerprint(self) -> Fingerprint:
+        return self.probe.fingerprint(self.solver, save_samples=self.save_samples)
 
     def complete(self, samples: int) -> EnsembleResult:
-        """Bring the run to this many samples. Every rank gets the result."""
-        team = self.team
-        require_agreement(team, lambda: self._identity, samples)
+        """The result, on every rank, once this many samples are solved."""
+        ranks = self.ranks
+        require_agreement(ranks, lambda: self._fingerprint, samples)
         with ExitStack() as stack:
-            done = team.lead(lambda: self._open(stack, samples))
+            done = ranks.run_on_root(lambda: self._open(stack, samples))
             self._stream(range(done, samples))
-            team.lead(self._log_curves)
-        return EnsembleResult._unpack(*team.broadcast(self._total._pack()))
+            ranks.run_on_root(self._log_curves)
+        return EnsembleResult(**unpack_fields(*ranks.broadcast(pack_result(self._total))))
 
     def _open(self, stack: ExitStack, samples: int) -> int:
-        if self._folder:
-            stack.enter_context(self._folder.locked())
-            if earlier := self._folder.resume(samples):
+        if self._checkpoint:
+            stack.enter_context(self._checkpoint.locked())
+            if earlier := self._checkpoint.resume(samples):
                 self._total = earlier
             else:
-                self._folder.save(self._total)  # a disk that cannot be written shows at once
+                self._checkpoint.save(self._total)  # fail now if the disk cannot be written
         return self._total.samples
 
     def _stream(self, waiting: range) -> None:
-        team, reported = self.team, waiting.start
-        shares = team.each(lambda: min(self.chunks.size, _FIRST_ROUND))
-        is_watched = team.lead(lambda: bool(self._folder or self.logger))
+        ranks, reported = self.ranks, waiting.start
+        shares = ranks.run_on_all(lambda: min(self.chunks.size, _FIRST_ROUND))
+        has_output = ranks.run_on_root(lambda: bool(self._checkpoint or self.logger))
         deadline = time.monotonic() + _REPORT_SECONDS
         with self._bar(waiting) as bar:
             while waiting:
                 batch = waiting[: sum(shares)]
-                if is_watched:  # early reports come whenever the samples have doubled
-                    batch = batch[: max(waiting.start, _FIRST_ROUND * team.size)]
-                replies = team.each(partial(self._work, team.part(batch, shares), deadline))
+                if has_output:  # early reports come whenever the samples have doubled
+                    batch = batch[: max(waiting.start, _FIRST_ROUND * ranks.size)]
+                replies = ranks.run_on_all(
+                    partial(self._work, ranks.local_range(batch, shares), deadline)
+                )
                 speeds, sizes, overdue = zip(*replies, strict=True)
                 shares, waiting = next_shares(speeds, sizes), waiting[len(batch) :]
                 bar.update(len(batch))
                 is_due = overdue[0] or batch.stop >= max(2 * reported, _FIRST_ROUND)
-                if (is_watched and is_due) or not waiting:
+                if (has_output and is_due) or not waiting:
                     began, reported = time.monotonic(), batch.stop
                     self._report(reported)
                     now = time.monotonic()
                     deadline = now + max(_REPORT_SECONDS, (now - began) / _REPORT_SHARE)
 
     def _work(self, samples: range, deadline: float) -> tuple[float, int, bool]:
-        """Returns the samples per second, the size of a chunk, and whether a report is overdue."""
+        """Solve these. Returns samples per second, the chunk size, and whether a report is due."""
         began = time.perf_counter()
-        self.chunks.each(samples, self._solve, self._keep)
+        self.chunks.each(samples, self.solver.solve_samples, self._keep)
         speed = len(samples) / max(time.perf_counter() - began, 1e-9)
         return speed, self.chunks.size, time.monotonic() > deadline
 
-    def _solve(self, samples: range) -> Outcome:
-        return self.job.outcome(self.job.members.of(samples))
-
-    def _keep(self, samples: range, outcome: Outcome) -> None:
-        members, total = self.job.members, self._total
-        if self._folder and self.save_samples:
-            shape, flat = (len(samples), *members.sweep_shape), outcome.padded(self.probe.curves)
+    def _keep(self, samples: range, solution: BatchSolution) -> None:
+        members, total = self.solver.members, self._total
+        if self._checkpoint and self.save_samples:
+            shape, flat = (len(samples), *members.sweep_shape), solution.padded(self.probe.curves)
             curves = {name: values.unflatten(0, shape) for name, values in flat.items()}
             shared = {k: getattr(total, k) for k in ("times", "channels", "method", "few_level")}
-            self._folder.save_samples(samples, Result(**shared, **result_fields(curves)))
-        self._unreported.add(outcome, members)
+            self._checkpoint.save_samples(samples, Result(**shared, **result_fields(curves)))
+        self._unreported.add(solution, members)
 
     def _report(self, done: int) -> None:
         """Pool the ranks' statistics, then write the checkpoint and log."""
-        tally = self._total._tally
-        for parcel in self.team.gather(self._unreported.pack()):
-            tally = tally.merged(Tally.unpack(*parcel))
-        self._unreported = self._empty_tally(self.probe.model.device)
-        self._total = replace(self._total, samples=done, _tally=tally)
-        self.team.lead(self._publish)
+        statistics = statistics_of(self._total)
+        for packed in self.ranks.gather(self._unreported.pack()):
+            statistics = statistics.merged(RunningStatistics.unpack(*packed))
+        self._unreported = self._empty_statistics(self.probe.model.device)
+        self._total = replace(self._total, samples=done, _statistics=statistics)
+        self.ranks.run_on_root(self._publish)
 
     def _publish(self) -> None:
-        if self._folder:
-            self._folder.save(self._total)
+        if self._checkpoint:
+            self._checkpoint.save(self._total)
         if self.logger:
             self.logger.log_convergence(self._total)
         if time.monotonic() > self._curves_logged + _CURVES_SECONDS:
@@ -151,11 +150,11 @@ class Run:
             self.logger.log_ensemble(self._total)
         self._curves_logged = time.monotonic()
 
-    def _empty_tally(self, device: torch.device) -> Tally:
-        return Tally.empty(self.probe.curves, self.job.members.points, device)
+    def _empty_statistics(self, device: torch.device) -> RunningStatistics:
+        return RunningStatistics.empty(self.probe.curves, self.solver.members.points, device)
 
     def _bar(self, waiting: range) -> tqdm:
-        show = self.progress if self.team.leads else False
+        show = self.progress if self.ranks.is_root else False
         return tqdm(
             desc="ensemble",
             initial=waiting.start,
@@ -168,7 +167,7 @@ class Run:
 
 
 def next_shares(speeds: Sequence[float], sizes: Sequence[int]) -> list[int]:
-    """Samples that keep all ranks busy equally long, and for at least one chunk each."""
+    """How many samples each rank takes next: equally long work, and at least one chunk."""
     pairs = zip(speeds, sizes, strict=True)
     seconds = max(_ROUND_SECONDS, *(size / speed for speed, size in pairs if speed))
     return [max(1, round(speed * seconds)) for speed in speeds]

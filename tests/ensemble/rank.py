@@ -13,7 +13,7 @@ import torch
 import torch.distributed as dist
 
 import nojump_torch as nj
-from nojump_torch.ensemble import job
+from nojump_torch.ensemble import solver
 from tests.ensemble.cases import SWEEP, TIMES, ring, rings
 from tests.support import double
 
@@ -42,12 +42,12 @@ def solve(samples, name, *, seeds=(7, 7, 7), victim=None, calls=0, fatal=True, *
             raise KeyError("a slip")
         return nj.solve(model, *args, **kwargs)
 
-    job.solve = counting_solve
+    solver.solve = counting_solve
     ensemble = rings(sweep=SWEEP, seed=seeds[rank])
     try:
         result = ensemble.solve(TIMES, samples=samples, logger=recorder, **options)
     finally:
-        job.solve = nj.solve
+        solver.solve = nj.solve
     result.save(scratch / f"{name}{rank}.npz")
     return {"members": sum(solved), "logged": recorder.samples}
 

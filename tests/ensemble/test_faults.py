@@ -8,7 +8,7 @@ import torch
 from torch.distributions import Bernoulli, Uniform
 
 import nojump_torch as nj
-from nojump_torch.ensemble import job, run
+from nojump_torch.ensemble import run, solver
 from tests.ensemble.cases import DISORDER, TIMES, assert_same, assert_statistics_of, ring, rings
 from tests.ensemble.rank import Recorder
 from tests.support import assert_close
@@ -90,7 +90,7 @@ def test_other_warnings_pass_through(monkeypatch):
         warnings.warn("old habits", DeprecationWarning, stacklevel=1)
         return nj.solve(*args, **kwargs)
 
-    monkeypatch.setattr(job, "solve", solve)
+    monkeypatch.setattr(solver, "solve", solve)
     with pytest.warns(DeprecationWarning, match="old habits"):
         rings().solve(TIMES, samples=2)
 
@@ -106,7 +106,7 @@ def sizes(monkeypatch):
             raise torch.OutOfMemoryError("CUDA out of memory.")
         return nj.solve(model, *args, **kwargs)
 
-    monkeypatch.setattr(job, "solve", solve)
+    monkeypatch.setattr(solver, "solve", solve)
     return sizes
 
 

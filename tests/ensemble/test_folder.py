@@ -37,7 +37,7 @@ def test_more_samples_extend_a_run_without_solving_any_twice(tmp_path, monkeypat
         return nj.solve(model, *args, **kwargs)
 
     rings().solve(TIMES, samples=70, folder=tmp_path, chunk_size=9)
-    monkeypatch.setattr("nojump_torch.ensemble.job.solve", solve)
+    monkeypatch.setattr("nojump_torch.ensemble.solver.solve", solve)
     result = rings().solve(TIMES, samples=200, folder=tmp_path)
     assert sum(size for size in solved if size > 1) == 130
     assert_same(result, rings().solve(TIMES, samples=200))

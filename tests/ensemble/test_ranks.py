@@ -23,7 +23,7 @@ pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs SIGKILL")
 
 
 @contextmanager
-def team(size, scratch):
+def process_group(size, scratch):
     """Yields a function that gives all ranks a task, and returns their replies."""
     with ExitStack() as stack:
         ranks = []
@@ -53,7 +53,7 @@ def team(size, scratch):
 
 @pytest.fixture(scope="module")
 def three(tmp_path_factory):
-    with team(3, tmp_path_factory.mktemp("three")) as ask:
+    with process_group(3, tmp_path_factory.mktemp("three")) as ask:
         yield ask
 
 
@@ -100,7 +100,7 @@ def test_an_error_on_one_rank_stops_them_all(three, tmp_path):
 
 def test_a_killed_job_ends_and_resumes_with_other_ranks(three, tmp_path):
     job = {"samples": 600, "folder": tmp_path / "run", "save_samples": True}
-    with team(2, tmp_path) as two:
+    with process_group(2, tmp_path) as two:
         two("solve", samples=200, name="whole")
         assert_same(two.result("whole"), alone(200))
         replies = two("solve", name="killed", victim=0, calls=5, chunk_size=20, **job)

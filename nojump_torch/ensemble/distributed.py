@@ -1,4 +1,4 @@
-"""The processes that share a run, through torch.distributed. One process is a team of one."""
+"""Communication between the processes (ranks) of a run, through torch.distributed."""
 
 import atexit
 import io
@@ -18,13 +18,13 @@ from torch import Tensor
 from ..base.errors import InputError
 from ..base.tensors import as_device
 
-Parcel: TypeAlias = tuple[Mapping[str, np.ndarray], Mapping[str, Any]]
+Packed: TypeAlias = tuple[Mapping[str, np.ndarray], Mapping[str, Any]]
 _METADATA = "metadata"
 
 
 @dataclass(frozen=True)
-class Team:
-    """Rank 0 leads: it alone keeps the totals, writes the checkpoint and logs."""
+class Communicator:
+    """A group of one or more ranks. Only the root, rank 0, keeps totals, saves and logs."""
 
     rank: int = 0
     size: int = 1
@@ -43,17 +43,17 @@ class Team:
         return cls(dist.get_rank(), dist.get_world_size()) if dist.is_initialized() else cls()
 
     @property
-    def leads(self) -> bool:
+    def is_root(self) -> bool:
         return self.rank == 0
 
-    def part(self, samples: range, shares: list[int]) -> range:
+    def local_range(self, samples: range, shares: list[int]) -> range:
         """This rank's adjacent samples, in proportion to its share."""
         start, stop = (len(samples) * sum(shares[: self.rank + k]) // sum(shares) for k in (0, 1))
         return samples[start:stop]
 
     @contextmanager
-    def together(self) -> Iterator[None]:
-        """If the block raises on one rank, it does on all, so that none is left waiting."""
+    def sharing_errors(self) -> Iterator[None]:
+        """Raise on all ranks if the block raises on one, so that none is left waiting."""
         try:
             yield
         except Exception as error:
@@ -64,45 +64,41 @@ class Team:
                 kind = InputError if fault[0] else ChildProcessError
                 raise kind(f"Rank {rank} stopped: {fault[1]}")
 
-    def each(self, work: Callable[[], Any]) -> list[Any]:
+    def run_on_all(self, work: Callable[[], Any]) -> list[Any]:
         """What `work` returns on every rank. It must be something that JSON can hold."""
-        with self.together():
+        with self.sharing_errors():
             value = work()
         return self._all_gather(value)
 
-    def lead(self, work: Callable[[], Any]) -> Any:
-        """What `work` returns on the leader, where alone it runs."""
-        return self.each(lambda: work() if self.leads else None)[0]
+    def run_on_root(self, work: Callable[[], Any]) -> Any:
+        """What `work` returns on the root. The other ranks get the value without running it."""
+        return self.run_on_all(lambda: work() if self.is_root else None)[0]
 
-    def gather(self, parcel: Parcel) -> Iterator[Parcel]:
-        """On the leader, the parcel of each rank in turn. Elsewhere, nothing."""
-        if self.leads:
-            yield parcel
-        with self._contact():
-            if not self.leads:
-                payload = self._tensor(_encode(parcel))
-                dist.send(self._length(payload), 0)
-                dist.send(payload, 0)
-            for rank in range(1, self.size if self.leads else 0):
+    def gather(self, packed: Packed) -> Iterator[Packed]:
+        """On the root, each rank's data in turn. The other ranks send theirs and yield nothing."""
+        if self.is_root:
+            yield packed
+        with self._connection_errors():
+            if not self.is_root:
+                self._send(packed, partial(dist.send, dst=0))
+            for rank in range(1, self.size if self.is_root else 0):
                 yield self._receive(partial(dist.recv, src=rank))
 
-    def broadcast(self, parcel: Parcel) -> Parcel:
-        """The leader's parcel."""
-        with self._contact():
-            if not self.leads:
+    def broadcast(self, packed: Packed) -> Packed:
+        """The root's data, on every rank."""
+        with self._connection_errors():
+            if not self.is_root:
                 return self._receive(partial(dist.broadcast, src=0))
             if self.size > 1:
-                payload = self._tensor(_encode(parcel))
-                dist.broadcast(self._length(payload), 0)
-                dist.broadcast(payload, 0)
-            return parcel
+                self._send(packed, partial(dist.broadcast, src=0))
+            return packed
 
-    def sum(self, tensor: Tensor) -> Tensor:
+    def all_reduce(self, tensor: Tensor) -> Tensor:
         if self.size == 1:
             return tensor
         # all_reduce is silently wrong on a strided tensor.
         total = tensor.to(self._device, memory_format=torch.contiguous_format, copy=True)
-        with self._contact():
+        with self._connection_errors():
             dist.all_reduce(total)
         return total.to(tensor.device)
 
@@ -115,22 +111,28 @@ class Team:
     def _tensor(self, data: bytes) -> Tensor:
         return torch.frombuffer(bytearray(data), dtype=torch.uint8).to(self._device)
 
-    def _length(self, payload: Tensor) -> Tensor:
-        return payload.new_tensor([len(payload)], dtype=torch.int64)
+    def _send(self, packed: Packed, send: Callable[..., Any]) -> None:
+        arrays, metadata = packed
+        named: dict[str, Any] = {_METADATA: np.array(json.dumps(metadata)), **arrays}
+        np.savez(stream := io.BytesIO(), **named)
+        payload = self._tensor(stream.getvalue())
+        send(torch.tensor([len(payload)], device=self._device))
+        send(payload)
 
-    def _receive(self, fill: Callable[..., Any]) -> Parcel:
+    def _receive(self, fill: Callable[..., Any]) -> Packed:
         length = torch.zeros(1, dtype=torch.int64, device=self._device)
         fill(length)
         payload = length.new_empty(int(length), dtype=torch.uint8)
         fill(payload)
-        return _decode(payload.numpy(force=True).tobytes())
+        arrays = dict(np.load(io.BytesIO(payload.numpy(force=True).tobytes()), allow_pickle=False))
+        return arrays, json.loads(arrays.pop(_METADATA).item())
 
     def _all_gather(self, message: Any) -> list[Any]:
         if self.size == 1:
             return [message]
         text = json.dumps(message).encode()
-        with self._contact():
-            longest = self._length(self._tensor(text))
+        with self._connection_errors():
+            longest = torch.tensor([len(text)], device=self._device)
             dist.all_reduce(longest, dist.ReduceOp.MAX)
             payload = self._tensor(text.ljust(int(longest)))  # all_gather needs equal sizes
             replies = [torch.empty_like(payload) for _ in range(self.size)]
@@ -138,7 +140,7 @@ class Team:
         return [json.loads(reply.numpy(force=True).tobytes()) for reply in replies]
 
     @contextmanager
-    def _contact(self) -> Iterator[None]:
+    def _connection_errors(self) -> Iterator[None]:
         try:
             yield
         except RuntimeError as error:
@@ -148,19 +150,7 @@ class Team:
             ) from error
 
 
-def own_device(device: str | torch.device) -> torch.device:
+def local_device(device: str | torch.device) -> torch.device:
     """The device, where a plain "cuda" under torchrun stands for this rank's own GPU."""
     is_shared = str(device) == "cuda" and "LOCAL_RANK" in os.environ
     return as_device(f"cuda:{os.environ['LOCAL_RANK']}" if is_shared else device)
-
-
-def _encode(parcel: Parcel) -> bytes:
-    arrays, metadata = parcel
-    named: dict[str, Any] = {_METADATA: np.array(json.dumps(metadata)), **arrays}
-    np.savez(stream := io.BytesIO(), **named)
-    return stream.getvalue()
-
-
-def _decode(data: bytes) -> Parcel:
-    arrays = dict(np.load(io.BytesIO(data), allow_pickle=False))
-    return arrays, json.loads(arrays.pop(_METADATA).item())

@@ -1,27 +1,28 @@
-"""The folder that keeps a run: its checkpoint, and the curves of its samples."""
+"""The checkpoint folder of an ensemble: its statistics so far, and its samples' curves."""
 
 import re
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from operator import or_
 from pathlib import Path
 
 from ..base.errors import InputError
 from ..dynamics import Result
 from ..files.archive import read_archive, write_archive
 from ..files.atomic import DRAFTS, as_folder
-from .identity import Identity
-from .result import KIND, VERSION, EnsembleResult
+from .fingerprint import Fingerprint
+from .result import KIND, VERSION, EnsembleResult, pack_result, unpack_fields
 
 CHECKPOINT, SAMPLES = "ensemble.npz", "samples"
 _SAMPLE_FILE = re.compile(r"(\d+)-\d+\.npz")
 
 
 @dataclass(frozen=True)
-class Folder:
+class Checkpoint:
     path: Path
-    identity: Identity
+    fingerprint: Fingerprint
 
     @contextmanager
     def locked(self) -> Iterator[None]:
@@ -42,7 +43,7 @@ class Folder:
             yield
 
     def resume(self, samples: int) -> EnsembleResult | None:
-        """The run so far, once it is known to be ours, without what a kill left half done."""
+        """The saved result, if any. Refuses another ensemble's, and deletes unfinished files."""
         if not (self.path / CHECKPOINT).exists():
             if self._sample_files():
                 raise InputError(
@@ -55,13 +56,13 @@ class Folder:
                 f"{self.path / CHECKPOINT} is a saved result, not a checkpoint, so nothing shows "
                 "which model it belongs to. Give another folder."
             )
-        stored = Identity.unpack(archive.arrays, archive.metadata)
-        if difference := stored.difference(self.identity):
+        stored = Fingerprint.unpack(archive.arrays, archive.metadata)
+        if difference := stored.difference(self.fingerprint):
             raise InputError(
                 f"{self.path} holds another ensemble's run. It differs in the {difference}. "
                 "Give another folder, or delete this one."
             )
-        earlier = EnsembleResult._unpack(archive.arrays, archive.metadata)
+        earlier = EnsembleResult(**unpack_fields(archive.arrays, archive.metadata))
         if earlier.samples > samples:
             raise InputError(
                 f"{self.path} already holds {earlier.samples} samples, but samples is {samples}. "
@@ -74,9 +75,7 @@ class Folder:
         return earlier
 
     def save(self, result: EnsembleResult) -> None:
-        arrays, metadata = (
-            a | b for a, b in zip(result._pack(), self.identity.pack(), strict=True)
-        )
+        arrays, metadata = map(or_, pack_result(result), self.fingerprint.pack())
         file = self.path / CHECKPOINT
         write_archive(file, kind=KIND, version=VERSION, arrays=arrays, metadata=metadata)
 

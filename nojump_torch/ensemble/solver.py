@@ -1,4 +1,4 @@
-"""Solving members, and telling apart those that fail or are in doubt."""
+"""Solving a batch of members, and recording which of them fail or lose accuracy."""
 
 import warnings
 from collections.abc import Iterator, Mapping
@@ -21,13 +21,13 @@ _SOLVER_FAILURES = (ValueError, ArithmeticError, torch.linalg.LinAlgError)
 
 
 @dataclass
-class Outcome:
-    """What became of a range of members.
+class BatchSolution:
+    """The curves of a range of members, with their failures and accuracy warnings.
 
     Attributes:
         curves: By name, each of shape (members, ...). Empty if they all failed.
         failed: The cause, by member. Their curves are NaN.
-        doubtful: The first time in doubt, by member.
+        doubtful: The first inaccurate time, by member.
     """
 
     members: range
@@ -44,23 +44,23 @@ class Outcome:
 
 
 @dataclass(frozen=True)
-class Job:
-    """What is to be computed for each member."""
+class BatchSolver:
+    """Builds and solves any range of members, with the same times and options."""
 
     members: Members
     times: Tensor
     options: Mapping[str, Any]
     decay_rates: bool = False
 
-    def outcome(self, members: range) -> Outcome:
-        """Solve them together. If that fails, halve them until the failures stand alone."""
+    def solve(self, members: range) -> BatchSolution:
+        """Their solution as one batch. A batch that fails is bisected to find the failures."""
         try:
             model, state = self.members.build(members)
         except NoSteadyStateError as error:
             cause = str(error)
         else:
             try:
-                with _doubts(members, self.times) as doubtful:
+                with _accuracy_onsets(members, self.times) as doubtful:
                     result = solve(model, state, self.times, progress=False, **self.options)
                     curves = curves_of(result)
                     if self.decay_rates:
@@ -68,23 +68,28 @@ class Job:
             except _SOLVER_FAILURES as error:
                 cause = str(error)
             else:
-                return _without_overflows(Outcome(members, _each(curves, members), {}, doubtful))
+                return _mark_non_finite(
+                    BatchSolution(members, _one_row_each(curves, members), {}, doubtful)
+                )
         if len(members) == 1:
-            return Outcome(members, failed={members.start: cause})
-        return join([self.outcome(half) for half in halves(members)])
+            return BatchSolution(members, failed={members.start: cause})
+        return concatenate([self.solve(half) for half in halves(members)])
 
-    def result(self, members: range, doubtful: dict[int, float]) -> Result:
-        """Their differentiable `Result`. A failure is an error here; doubts go to `doubtful`."""
+    def solve_samples(self, samples: range) -> BatchSolution:
+        return self.solve(self.members.of(samples))
+
+    def solve_differentiable(self, members: range, doubtful: dict[int, float]) -> Result:
+        """Their `Result`, with gradients. Failures raise, and warnings are added to `doubtful`."""
         model, state = self.members.build(members)
-        with _doubts(members, self.times) as found:
+        with _accuracy_onsets(members, self.times) as found:
             result = solve(model, state, self.times, progress=False, **self.options)
         doubtful |= found
-        return replace(result, **result_fields(_each(curves_of(result), members)))
+        return replace(result, **result_fields(_one_row_each(curves_of(result), members)))
 
 
 @contextmanager
-def _doubts(members: range, times: Tensor) -> Iterator[dict[int, float]]:
-    """Collect accuracy warnings as the first time in doubt by member, and let others pass."""
+def _accuracy_onsets(members: range, times: Tensor) -> Iterator[dict[int, float]]:
+    """Yield a dict that collects each member's first inaccurate time. Other warnings pass."""
     onsets: dict[int, float] = {}
     show = warnings.showwarning
 
@@ -119,11 +124,11 @@ def expectations_in(curves: Mapping[str, Tensor]) -> dict[str, Tensor]:
     return {name.removeprefix(EXPECTATION): curves[name] for name in named}
 
 
-def join(parts: list[Outcome]) -> Outcome:
-    """The outcome of adjacent ranges."""
+def concatenate(parts: list[BatchSolution]) -> BatchSolution:
+    """The solutions of adjacent ranges, joined into one."""
     like = next((part.curves for part in parts if part.curves), {})
     padded = [part.padded(like) for part in parts]
-    return Outcome(
+    return BatchSolution(
         range(parts[0].members.start, parts[-1].members.stop),
         {name: torch.cat([curves[name] for curves in padded]) for name in like},
         {member: cause for part in parts for member, cause in part.failed.items()},
@@ -131,7 +136,7 @@ def join(parts: list[Outcome]) -> Outcome:
     )
 
 
-def _each(curves: dict[str, Tensor], members: range) -> dict[str, Tensor]:
+def _one_row_each(curves: dict[str, Tensor], members: range) -> dict[str, Tensor]:
     """The curves with one row for each member, also if the model ignores its draws."""
     batch, count = curves["log_p_no"].shape[:-1], len(members)
     if batch == (count,):
@@ -145,16 +150,16 @@ def _each(curves: dict[str, Tensor], members: range) -> dict[str, Tensor]:
     return {name: values.expand(count, *values.shape) for name, values in curves.items()}
 
 
-def _without_overflows(outcome: Outcome) -> Outcome:
-    curves, members = outcome.curves.values(), outcome.members
+def _mark_non_finite(solution: BatchSolution) -> BatchSolution:
+    curves, members = solution.curves.values(), solution.members
     # A sum is many times cheaper than isfinite, and NaN and inf both survive it.
     if torch.stack([values.sum().abs() for values in curves]).isfinite().all():
-        return outcome
+        return solution
     finite = torch.cat([values.isfinite().reshape(len(members), -1) for values in curves], 1).all(1)
     for row in (~finite).nonzero()[:, 0].tolist():
-        outcome.failed[members[row]] = "The result is not finite."
-        outcome.doubtful.pop(members[row], None)
-    outcome.curves = {
-        name: x.where(aligned(finite, x), torch.nan) for name, x in outcome.curves.items()
+        solution.failed[members[row]] = "The result is not finite."
+        solution.doubtful.pop(members[row], None)
+    solution.curves = {
+        name: x.where(aligned(finite, x), torch.nan) for name, x in solution.curves.items()
     }
-    return outcome
+    return solution

@@ -1,4 +1,4 @@
-"""What a user must be told about an average."""
+"""The accuracy warnings of an ensemble average."""
 
 from collections.abc import Mapping
 
@@ -7,22 +7,25 @@ from ..base.listing import listing
 from .members import sweep_labels
 from .result import EnsembleResult
 
-# The mean rests on rare samples if its effective size is below both this number and this share.
+# An effective sample size gets a warning if it is below both this number and this share.
 _FEW_SAMPLES, _SMALL_SHARE = 100, 0.2
 _SHOWN = 8
 
 
-def concerns(result: EnsembleResult) -> list[AccuracyWarning]:
-    """The `members` of a warning are samples; those of the last kind are points of the sweep."""
+def accuracy_warnings(result: EnsembleResult) -> list[AccuracyWarning]:
+    """The warnings about failed samples, inaccurate samples and a small effective sample size.
+
+    The `members` of the first two index samples, and those of the last index sweep points.
+    """
     found = (
         _failure_warning(result.failed),
-        doubt_warning(result.doubtful),
-        _rarity_warning(result),
+        inaccuracy_warning(result.doubtful),
+        _sample_size_warning(result),
     )
     return [warning for warning in found if warning]
 
 
-def doubt_warning(onsets: Mapping[int, float]) -> AccuracyWarning | None:
+def inaccuracy_warning(onsets: Mapping[int, float]) -> AccuracyWarning | None:
     if not onsets:
         return None
     return AccuracyWarning(
@@ -43,7 +46,7 @@ def _failure_warning(causes: Mapping[int, str]) -> AccuracyWarning | None:
     )
 
 
-def _rarity_warning(result: EnsembleResult) -> AccuracyWarning | None:
+def _sample_size_warning(result: EnsembleResult) -> AccuracyWarning | None:
     effective = result.effective_samples
     is_rare = effective < (_SMALL_SHARE * result.counts[..., None]).clamp_max(_FEW_SAMPLES)
     if not (affected := is_rare.any(-1)).any():

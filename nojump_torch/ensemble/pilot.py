@@ -1,0 +1,108 @@
+"""A pilot run on the first samples, which checks `build` and finds the shapes of the curves."""
+
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from ..base.errors import InputError, NoSteadyStateError
+from ..dynamics.solvers import choose_solver
+from ..model import Model
+from ..plotting.curves import even_indices
+from .fingerprint import CURVES, Fingerprint
+from .independence import require_independence
+from .moments import aligned
+from .solver import BatchSolution, BatchSolver
+
+MAX_PILOT_SAMPLES = 64
+_COMPARED_TIMES = 16
+
+
+@dataclass(frozen=True)
+class PilotRun:
+    """The model and the curves of the first member that can be solved."""
+
+    model: Model
+    method: str
+    sample: int
+    curves: dict[str, Tensor]
+
+    @classmethod
+    def of(cls, solver: BatchSolver, chunk_size: int | None) -> Self:
+        is_unbatched = chunk_size == 1 and solver.members.points == 1
+        causes: list[str] = []
+        for sample in range(MAX_PILOT_SAMPLES):
+            member = _one_member(solver, sample)
+            with suppress(NoSteadyStateError):
+                # Raise an error in the arguments here, so that it does not fail every sample.
+                model, _ = solver.members.build(member)
+                method = _checked_method(solver, model)
+                chosen = [member] if is_unbatched else _varied_members(solver, sample)
+                require_independence(solver.members, chosen, solver.times.mean().item())
+            if not (solution := solver.solve(member)).failed:
+                return cls(model, method, sample, solution.curves)
+            causes += solution.failed.values()
+        raise InputError(f"The first {MAX_PILOT_SAMPLES} samples all fail. {causes[0]}")
+
+    def fingerprint(self, solver: BatchSolver, **exact: Any) -> Fingerprint:
+        members = solver.members
+        tolerances = (solver.options.get(name) for name in ("rtol", "atol"))
+        exact |= {
+            "seed": members.seed,
+            "kind of model": type(self.model).__name__,
+            "precision": str(self.model.dtype),
+            "channels": self.model.channels,
+            "method": self.method,
+            "tolerances": [value and float(value) for value in tolerances],
+            "decay_rates": solver.decay_rates,
+            "disorder": {draw.name: list(draw.shape) for draw in members.draws},
+            "sweep": list(members.sweep),
+        }
+        approximate = {"times": solver.times}
+        approximate |= {f"sweep of {name}": values for name, values in members.sweep.items()}
+        approximate |= {
+            f"distribution of {draw.name}": draw.fingerprint() for draw in members.draws
+        }
+        # Extreme samples show what `build` does in rare events, such as the strength of a defect.
+        extremes = (sample for draw in members.draws for sample in draw.extreme_samples())
+        trusted = [self._reproducible_curves(solver, sample) for sample in (self.sample, *extremes)]
+        for name in self.curves:
+            approximate[f"{CURVES}, as seen in {name}"] = torch.cat([t[name] for t in trusted])
+        return Fingerprint(exact, {name: x.numpy(force=True) for name, x in approximate.items()})
+
+    def _reproducible_curves(self, solver: BatchSolver, sample: int) -> dict[str, Tensor]:
+        """A sample's curves at a few times, with NaN where they may be inaccurate."""
+        solution, times = BatchSolution(_one_member(solver, sample)), solver.times
+        with suppress(InputError):  # the run may never come to this sample
+            solution = solver.solve(solution.members)
+        chosen = even_indices(len(times), _COMPARED_TIMES)
+        is_safe = times[chosen] < min(solution.doubtful.values(), default=torch.inf) / 2
+        trusted = {}
+        for name, values in solution.padded(self.curves).items():
+            kept, safe = (values[0, chosen], is_safe) if values.ndim > 1 else (values, is_safe[-1])
+            trusted[name] = kept.cpu().where(aligned(safe, kept), torch.nan)
+        return trusted
+
+
+def _one_member(solver: BatchSolver, sample: int) -> range:
+    """One member of this sample. Successive samples take different points of the sweep."""
+    points = solver.members.points
+    member = sample * points + (-1 - sample) % points
+    return range(member, member + 1)
+
+
+def _varied_members(solver: BatchSolver, first: int) -> list[range]:
+    """A few members that differ, even if most samples are alike."""
+    extremes = (sample for draw in solver.members.draws for sample in draw.extreme_samples())
+    samples = dict.fromkeys([first, first + 1, first + 2, *extremes])
+    return [_one_member(solver, sample) for sample in samples]
+
+
+def _checked_method(solver: BatchSolver, model: Model) -> str:
+    if solver.decay_rates:
+        model._require_constant("decay_rates")
+    names = ("method", "rtol", "atol", "breakpoints")
+    options = {name: solver.options[name] for name in names if name in solver.options}
+    return choose_solver(model, solver.times.tolist(), **options)[0]
