@@ -13,6 +13,7 @@ from ..files.csv_writer import write_csv
 from ..files.table import read_table
 from ..learning import FitResult, MeasuredCurves, fit
 from ..learning.curves_file import TIME
+from ..learning.result import estimate_rows
 from ..report import TensorBoardLogger
 from .document import Document
 from .run_folder import EVENTS, noted_warnings, print_outputs, write_record
@@ -56,7 +57,7 @@ def run_fit(document: Document, arguments: argparse.Namespace, out: Path) -> Fit
         result.save(draft / "fit.npz")
         result.plot(draft / "fit.png")
         header = ["parameter", "channel", "estimate", "error", "note"]
-        rows = ([None if cell == "" else cell for cell in row] for row in result._rows())
+        rows = ([None if cell == "" else cell for cell in row] for row in estimate_rows(result))
         write_csv(draft / "estimates.csv", header, rows)
     print(f"{file.model()!r}, {', '.join(map(repr, data))}: {seconds:.1f} s\n{result}")
     print_outputs(out, "estimates.csv", "fit.npz", "fit.png", "fit.json")

@@ -8,8 +8,8 @@ from ..base.errors import InputError
 from ..files.archive import read_archive, write_archive
 from ..files.atomic import PathLike, as_folder
 from .objective import Point
-from .optimiser import Progress
-from .terms import Roughness, Term
+from .optimiser import OptimiserState
+from .terms import RoughnessPenalty, Term
 from .unknowns import Unknowns
 
 KIND, VERSION = "fit checkpoint", 1
@@ -17,47 +17,49 @@ FILE_NAME = "fit-checkpoint.npz"
 
 
 class Checkpoint:
-    """Keeps a fit's progress in a folder.
+    """Saves and restores the optimiser's state in a folder.
 
-    Functions cannot be compared, so a fit is recognised by what it does: it has the same
-    unknowns and penalties, and each term of its loss has the same value at the same start.
+    A checkpoint belongs to a fit if both have the same unknowns and penalties, and each term of the
+    loss has the same value at the start. Those values are its fingerprint.
     """
 
     def __init__(self, folder: PathLike, unknowns: Unknowns, terms: Sequence[Term]) -> None:
         self.folder, self.unknowns = as_folder(folder), unknowns
         self.path = self.folder / FILE_NAME
         self._names = [block.name for block in unknowns.blocks]
-        self._penalties = {t.quantity.name: t.strength for t in terms if isinstance(t, Roughness)}
+        self._penalties = {
+            t.quantity.name: t.strength for t in terms if isinstance(t, RoughnessPenalty)
+        }
         self._fingerprint: np.ndarray | None = None
 
-    def load(self) -> Progress | None:
-        """The saved progress, if there is any."""
+    def load(self) -> OptimiserState | None:
+        """The saved state, if there is one."""
         if not self.path.exists():
             return None
         archive = read_archive(self.path, kind=KIND, version=VERSION)
         arrays, now = archive.arrays, self.unknowns.start
         if archive.metadata["unknowns"] != self._names or arrays["x"].shape != now.shape:
-            raise self._foreign("other parameters")
+            raise self._mismatch("other parameters")
         if archive.metadata["penalties"] != self._penalties:
-            raise self._foreign("another penalty")
+            raise self._mismatch("another penalty")
         # An interrupted fit leaves the model at its last step.
         if not any(np.allclose(now, arrays[key], rtol=1e-12, atol=0) for key in ("start", "x")):
-            raise self._foreign("other starting values")
+            raise self._mismatch("other starting values")
         self._fingerprint = arrays["fingerprint"]
         damping, losses = archive.metadata["damping"], arrays["losses"].tolist()
-        return Progress(arrays["start"], arrays["x"], arrays["hessian"], damping, losses)
+        return OptimiserState(arrays["start"], arrays["x"], arrays["hessian"], damping, losses)
 
-    def recognise(self, point: Point) -> None:
+    def check_fingerprint(self, point: Point) -> None:
         """Take this fit's fingerprint at its start, and refuse a folder that holds another."""
         saved, self._fingerprint = self._fingerprint, point.losses
         if saved is not None and not (
             saved.shape == point.losses.shape
             and (abs(saved - point.losses) <= 100 * point.noises).all()
         ):
-            raise self._foreign("another model or other data")
+            raise self._mismatch("another model or other data")
 
-    def save(self, progress: Progress) -> None:
-        arrays = {key: getattr(progress, key) for key in ("start", "x", "hessian", "losses")}
+    def save(self, state: OptimiserState) -> None:
+        arrays = {key: getattr(state, key) for key in ("start", "x", "hessian", "losses")}
         write_archive(
             self.path,
             kind=KIND,
@@ -66,11 +68,11 @@ class Checkpoint:
             metadata={
                 "unknowns": self._names,
                 "penalties": self._penalties,
-                "damping": progress.damping,
+                "damping": state.damping,
             },
         )
 
-    def _foreign(self, difference: str) -> InputError:
+    def _mismatch(self, difference: str) -> InputError:
         return InputError(
             f"{self.folder} holds a different fit, with {difference}. Use another folder, or "
             f"delete {FILE_NAME} there to start afresh."

@@ -33,7 +33,7 @@ class Series:
     width: int | None = None
 
     def select(self, curve: Tensor, channels: list[str]) -> Tensor:
-        """This series among a result's curves of its kind, in the shape of `values`."""
+        """The model's prediction of this series, in the shape of `values`."""
         if self.column is not None:
             curve = curve[..., self.index(self.column, curve.shape[-1], channels)]
         try:
@@ -163,17 +163,20 @@ class MeasuredCurves:
                 put_curve(gathered, (series.kind, series.column), values.clone())
         return gathered
 
-    def _require_distinct(self, channels: list[str]) -> None:
-        """A label and an index may name one channel, whose curve would then count twice."""
-        named: dict[int, str | int] = {}
-        for series in self._series:
-            if series.kind == "wtd" and (column := series.column) is not None:
-                first = named.setdefault(series.index(column, len(channels), channels), column)
-                if first != column:
-                    raise InputError(
-                        f"The measured wtd names one channel twice, as {first!r} and {column!r}. "
-                        "Drop one, or stack repeated measurements along a first axis."
-                    )
+
+def checked_series(curves: MeasuredCurves, channels: list[str]) -> list[Series]:
+    """The measured series. Refuses a channel that is given both by label and by index."""
+    all_series = curves._series  # noqa: SLF001, RUF100
+    named: dict[int, str | int] = {}
+    for series in all_series:
+        if series.kind == "wtd" and (column := series.column) is not None:
+            first = named.setdefault(series.index(column, len(channels), channels), column)
+            if first != column:
+                raise InputError(
+                    f"The measured wtd names one channel twice, as {first!r} and {column!r}. "
+                    "Drop one, or stack repeated measurements along a first axis."
+                )
+    return all_series
 
 
 def _real(values: Any, name: str) -> Tensor:
@@ -206,9 +209,9 @@ def _split(kind: str, values: Any, errors: Any, order: Tensor) -> Iterator[Serie
             checked = _checked(f"{kind}[{key!r}]", curve, part, order, -1)
             yield Series(kind, key if is_label else int(key), *checked)
     elif has_columns:
-        table, spread = _checked(kind, values, errors, order, -2)
+        table, sigma = _checked(kind, values, errors, order, -2)
         for k in range(width := table.shape[-1]):
-            yield Series(kind, k, table[..., k], None if spread is None else spread[..., k], width)
+            yield Series(kind, k, table[..., k], None if sigma is None else sigma[..., k], width)
     else:
         yield Series(kind, None, *_checked(kind, values, errors, order, -1))
 
@@ -226,14 +229,14 @@ def _checked(
     require(~curve.isinf(), curve, name, "be finite", "Mark a missing point with NaN.")
     if errors is None:
         return curve.index_select(axis, order), None
-    spread = _real(errors, name := f"errors of {name}")
+    sigma = _real(errors, name := f"errors of {name}")
     try:
-        spread = spread.expand_as(curve)
+        sigma = sigma.expand_as(curve)
     except RuntimeError:
         raise InputError(
             f"{name} must broadcast to the shape {tuple(curve.shape)}, but their shape is "
-            f"{tuple(spread.shape)}."
+            f"{tuple(sigma.shape)}."
         ) from None
-    valid = curve.isnan() | (spread.isfinite() & (spread > 0))
-    require(valid, spread, name, "be positive", "Leave out a point without an error, as NaN.")
-    return curve.index_select(axis, order), spread.index_select(axis, order)
+    valid = curve.isnan() | (sigma.isfinite() & (sigma > 0))
+    require(valid, sigma, name, "be positive", "Leave out a point without an error, as NaN.")
+    return curve.index_select(axis, order), sigma.index_select(axis, order)

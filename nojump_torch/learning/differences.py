@@ -9,13 +9,13 @@ from ..base.errors import InputError
 from ..base.progress import with_progress
 from .unknowns import Unknowns
 
-# An unknown near 0 is still varied on this fraction of its typical size.
+# The step of an unknown near 0 is relative to this fraction of its typical size.
 _SMALLEST_SIZE = 0.03
 
 
 @dataclass(frozen=True)
-class Differences:
-    """Derivatives at the point `x`, of functions that read the unknowns."""
+class FiniteDifferences:
+    """Derivatives at the point `x`, of functions that depend on the current unknowns."""
 
     unknowns: Unknowns
     x: np.ndarray
@@ -29,9 +29,9 @@ class Differences:
     def jacobian(
         self, function: Callable[[], np.ndarray], centre: np.ndarray, step: float, order: int = 1
     ) -> np.ndarray:
-        """Shape (outputs, unknowns), from one-sided steps of this relative size, of order 1 or 2.
+        """The Jacobian (outputs, unknowns), from one-sided differences of order 1 or 2.
 
-        `centre` is the function's value at `x`.
+        `centre` is the function's value at `x`, and `step` is relative to `sizes`.
         """
 
         def column(k: int, h: float) -> np.ndarray:
@@ -50,7 +50,7 @@ class Differences:
             for k in with_progress(range(len(steps)), "curvature", self.show):
                 try:
                     columns.append(column(k, steps[k]))
-                except InputError:  # a bound that only the model knows
+                except InputError:  # the model refuses this value, so step the other way
                     columns.append(column(k, -steps[k]))
         finally:
             self.unknowns.write(self.x)

@@ -10,15 +10,15 @@ from ..base.errors import AccuracyWarning, InputError
 from ..base.memory import require_memory
 from ..base.progress import with_progress
 from ..files.atomic import PathLike
-from .assessment import assess
 from .checkpoint import Checkpoint
-from .discovery import Quantity, discover
-from .monitor import FitLogger, Monitor
 from .objective import Objective
-from .optimiser import Optimiser, Progress
+from .optimiser import Optimiser, OptimiserState
+from .parameters import Quantity, collect_parameters
 from .problem import as_data_sets, data_terms, non_negative, penalties
+from .progress_log import FitLogger, ProgressLog
 from .result import FitResult
-from .terms import Squares, Term
+from .summary import final_result
+from .terms import SumOfSquares, Term
 from .unknowns import Unknowns
 
 
@@ -74,37 +74,39 @@ def fit(
     if logger is not None and not isinstance(logger, FitLogger):
         raise InputError(f"logger must be a TensorBoardLogger(folder), but it is {logger!r:.60}.")
     data_sets = as_data_sets(model, state, data, _by_name(solver, "solver"))
-    unknowns, quantities = discover(
-        [setup.build()[0] for setup, _ in data_sets],
+    unknowns, quantities = collect_parameters(
+        [experiment.build()[0] for experiment, _ in data_sets],
         _by_name(parameters, "parameters"),
         _by_name(derived, "derived"),
     )
     terms = data_terms(data_sets) + penalties(smoothness, quantities)
-    _require_room(unknowns, terms)
+    n, points = len(unknowns), sum(term.count for term in terms if isinstance(term, SumOfSquares))
+    remedy = "Use a smaller network, or train it in a torch.optim loop."
+    require_memory(8 * n * (12 * n + 2 * points), f"Fitting {n} parameters", remedy)
     saved = None if checkpoint is None else Checkpoint(checkpoint, unknowns, terms)
     with warnings.catch_warnings():
         # Only the last point has to be accurate, and it is evaluated again below.
         warnings.simplefilter("ignore", AccuracyWarning)
-        optimiser = _begin(unknowns, terms, saved, tolerance, progress)
-        monitor = None if logger is None else Monitor(logger, optimiser, quantities)
-        result = _search(optimiser, quantities, max_iterations, saved, monitor)
+        optimiser = _make_optimiser(unknowns, terms, saved, tolerance, progress)
+        log = None if logger is None else ProgressLog(logger, optimiser, quantities)
+        result = _search(optimiser, quantities, max_iterations, saved, log)
     optimiser.objective.evaluate(optimiser.point.x)
-    for doubt in result.doubts:
-        warnings.warn(AccuracyWarning(doubt), stacklevel=2)
+    for message in result.doubts:
+        warnings.warn(AccuracyWarning(message), stacklevel=2)
     return result
 
 
-def _begin(
+def _make_optimiser(
     unknowns: Unknowns,
     terms: Sequence[Term],
     saved: Checkpoint | None,
     tolerance: float,
     show: bool | None,
 ) -> Optimiser:
-    progress = (saved and saved.load()) or Progress(unknowns.start, unknowns.start)
-    objective = Objective(unknowns, terms, progress.start, show)
+    state = (saved and saved.load()) or OptimiserState(unknowns.start, unknowns.start)
+    objective = Objective(unknowns, terms, state.start, show)
     try:
-        point = objective.evaluate(progress.start)
+        point = objective.evaluate(state.start)
         if not point.is_finite:
             raise InputError(
                 "The loss or its gradient is not finite at the start: the model cannot give these "
@@ -112,11 +114,11 @@ def _begin(
             )
         unknowns.require_reached(objective.reached)
         if saved:
-            saved.recognise(point)
+            saved.check_fingerprint(point)
     finally:
         unknowns.write(unknowns.start)
-    point = objective.evaluate(progress.x) if progress.losses else point
-    return Optimiser(objective, progress, point, tolerance)
+    point = objective.evaluate(state.x) if state.losses else point
+    return Optimiser(objective, state, point, tolerance)
 
 
 def _search(
@@ -124,21 +126,21 @@ def _search(
     quantities: Sequence[Quantity],
     max_iterations: int,
     saved: Checkpoint | None,
-    monitor: Monitor | None,
+    log: ProgressLog | None,
 ) -> FitResult:
     last = optimiser.point.x
     try:
         for _ in with_progress(optimiser.steps(max_iterations), "fit", optimiser.objective.show):
             if saved:
-                saved.save(optimiser.progress)
+                saved.save(optimiser.state)
             last = optimiser.point.x
-            if monitor:
-                monitor.log_step()
-        result = assess(optimiser, quantities)
+            if log:
+                log.log_step()
+        result = final_result(optimiser, quantities)
     finally:
         optimiser.objective.unknowns.write(last)
-    if monitor:
-        monitor.log_figure(result)
+    if log:
+        log.log_figure(result)
     return result
 
 
@@ -148,12 +150,3 @@ def _by_name(entries: Any, name: str) -> Mapping[str, Any]:
     if not isinstance(entries, Mapping) or not all(isinstance(key, str) for key in entries):
         raise InputError(f"{name} must be a dict with names as keys, but it is {entries!r:.60}.")
     return entries
-
-
-def _require_room(unknowns: Unknowns, terms: Sequence[Term]) -> None:
-    n, points = len(unknowns), sum(term.count for term in terms if isinstance(term, Squares))
-    require_memory(
-        8 * n * (12 * n + 2 * points),
-        f"Fitting {n} parameters",
-        "Use a smaller network, or train it in a torch.optim loop.",
-    )

@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .differences import Differences
-from .terms import CurveMisfit, Roughness, Squares, Term
-from .uncertainty import Spectrum
+from .differences import FiniteDifferences
+from .terms import ChiSquared, RoughnessPenalty, SumOfSquares, Term
+from .uncertainty import Eigensystem
 from .unknowns import Unknowns
 
 _TINY = 1e-60
@@ -18,7 +18,7 @@ _TINY = 1e-60
 
 @dataclass(frozen=True)
 class Point:
-    """The loss at `x`.
+    """The loss and its gradient at `x`.
 
     Attributes:
         losses, gradients: Those of each term.
@@ -49,14 +49,15 @@ class Point:
 
 @dataclass(frozen=True)
 class Curvature:
-    """Second derivatives of the loss, each with a diagonal below which it is noise.
+    """The second derivatives of the loss at one point, with their numerical errors.
 
     Attributes:
-        data, penalty, noise: The information that the errors come from.
-        hessian, hessian_noise: What guides the search. If it `is_complete`, it has the part
-            that Gauss–Newton leaves out, which is in proportion to the residuals.
-        slack: Away from the optimum, even a level valley has this much curvature if it bends,
-            as Γ Λ = const does.
+        data, penalty: The Hessians of the data terms and the penalties, for the standard errors.
+        hessian: The Hessian for the search. If it `is_complete`, it includes the term in
+            proportion to the residuals, which Gauss–Newton leaves out.
+        noise, hessian_noise: The numerical error of each, as a diagonal.
+        valley_curvature: The curvature that a flat but bent valley, such as Γ Λ = const, seems
+            to have away from the optimum.
     """
 
     data: np.ndarray
@@ -64,7 +65,7 @@ class Curvature:
     noise: np.ndarray
     hessian: np.ndarray
     hessian_noise: np.ndarray
-    slack: np.ndarray
+    valley_curvature: np.ndarray
     is_complete: bool
 
 
@@ -82,31 +83,31 @@ class Objective:
         self.typical = unknowns.typical(start)
         self.reached: set[str] = set()
         self.count = sum(term.count for term in terms)
-        self.is_least_squares = all(isinstance(term, Squares) for term in terms)
-        self.knows_noise = all(term.has_errors for term in terms if isinstance(term, CurveMisfit))
+        self.is_least_squares = all(isinstance(term, SumOfSquares) for term in terms)
+        self.knows_noise = all(term.has_errors for term in terms if isinstance(term, ChiSquared))
 
     def evaluate(self, x: np.ndarray) -> Point:
         self.unknowns.write(x)
         return Point(x, *map(np.array, zip(*map(self._evaluate, self.terms), strict=True)))
 
     def variance(self, point: Point) -> float:
-        """The squared unit of the residuals: 1, unless they must tell it themselves."""
+        """The variance of a residual: 1 if the data have errors, else estimated from the loss."""
         if self.knows_noise:
             return 1.0
         return max(2 * (point.loss + point.noise) / self.count, _TINY)
 
-    def differences(self, point: Point) -> Differences:
+    def differences(self, point: Point) -> FiniteDifferences:
         self.unknowns.write(point.x)
-        # A bar within the fit's own bar is shown only while it takes long.
+        # This bar is nested in the fit's own, so it appears only if the work takes long.
         show = False if self.show is False else None
-        return Differences(self.unknowns, point.x, self.typical, show)
+        return FiniteDifferences(self.unknowns, point.x, self.typical, show)
 
-    def rough_hessian(self, point: Point) -> np.ndarray:
-        """A cheap positive curvature. For clicks it is that of equal Poisson counts."""
+    def approximate_hessian(self, point: Point) -> np.ndarray:
+        """A cheap positive definite Hessian. For clicks it assumes equal Poisson counts."""
         differences = self.differences(point)
         hessian = np.diag(_TINY / differences.sizes**2)
         for term in self.terms:
-            if isinstance(term, Squares):
+            if isinstance(term, SumOfSquares):
                 product, noise = term.gauss_newton(differences, order=1)
                 hessian += product + np.diag(noise)
             else:
@@ -115,30 +116,32 @@ class Objective:
         return hessian
 
     def curvature(self, point: Point, complete: bool) -> Curvature:
-        """Gauss–Newton for squares, and differences of the gradient for a likelihood."""
+        """The Hessians: Gauss–Newton for squares, and finite differences for a likelihood."""
         differences, n = self.differences(point), len(point.x)
         data, penalty, noise = np.zeros((n, n)), np.zeros((n, n)), _TINY / differences.sizes**2
         for k, term in enumerate(self.terms):
-            if isinstance(term, Squares):
+            if isinstance(term, SumOfSquares):
                 part, floor = term.gauss_newton(differences, order=2)
             else:
                 part, floor = self._hessian(point, k, term.value)
-            if isinstance(term, Roughness):
+            if isinstance(term, RoughnessPenalty):
                 penalty += part
             else:
                 data += part
             noise += floor
         hessian, hessian_noise = data + penalty, noise.copy()
-        # Where the residuals do not move to first order, only the rest tells a ridge from a floor.
-        complete |= not self.is_least_squares or Spectrum.of(hessian, noise).values[0] <= 1
+        # If JᵀJ is singular, only the complete Hessian tells a maximum from a minimum.
+        complete |= not self.is_least_squares or Eigensystem.of(hessian, noise).values[0] <= 1
         for k, term in enumerate(self.terms):
-            if complete and isinstance(term, Squares):
+            if complete and isinstance(term, SumOfSquares):
                 part, floor = self._hessian(point, k, term.linearised())
                 hessian, hessian_noise = hessian + part, hessian_noise + floor
         is_inside = (point.x > self.unknowns.lower) & (point.x < self.unknowns.upper)
-        slack = 4 * is_inside * abs(point.gradient) / differences.sizes
-        information_noise = noise if self.is_least_squares else noise + slack
-        return Curvature(data, penalty, information_noise, hessian, hessian_noise, slack, complete)
+        valley_curvature = 4 * is_inside * abs(point.gradient) / differences.sizes
+        information_noise = noise if self.is_least_squares else noise + valley_curvature
+        return Curvature(
+            data, penalty, information_noise, hessian, hessian_noise, valley_curvature, complete
+        )
 
     def _hessian(
         self, point: Point, k: int, function: Callable[[], Tensor]
@@ -159,5 +162,5 @@ class Objective:
         loss, noise = term.loss()
         if not loss.isfinite():
             return math.inf, np.zeros(len(self.unknowns)), noise
-        reached = set() if isinstance(term, Roughness) else self.reached
+        reached = set() if isinstance(term, RoughnessPenalty) else self.reached
         return loss.item(), self.unknowns.gradient(loss, reached), noise

@@ -8,21 +8,21 @@ import numpy as np
 
 from ..base.errors import InputError
 from .objective import Curvature, Objective, Point
-from .uncertainty import Spectrum
+from .uncertainty import Eigensystem
 
-# A curvature still holds this many standard errors from where it was measured.
+# A computed curvature is reused within this many standard errors of its point.
 _CURVATURE_REACH = 0.05
-# How far one step may go: it grows an unknown, or shrinks a rate, by at most this factor.
-_STRIDE = 4.0
+# One step grows an unknown, or shrinks a rate, by at most this factor.
+_MAX_STEP_FACTOR = 4.0
 _TRIALS, _PATIENCE = 40, 4
 
 
 @dataclass
-class Progress:
-    """All that the search needs in order to go on.
+class OptimiserState:
+    """Everything that the optimiser needs in order to resume.
 
     Attributes:
-        hessian: The working model of the loss's second derivatives, positive definite.
+        hessian: The current positive definite approximation of the Hessian.
         losses: The loss at the start and after each step.
     """
 
@@ -46,75 +46,75 @@ class Optimiser:
     """
 
     def __init__(
-        self, objective: Objective, progress: Progress, point: Point, tolerance: float
+        self, objective: Objective, state: OptimiserState, point: Point, tolerance: float
     ) -> None:
-        self.objective, self.progress, self.tolerance = objective, progress, tolerance
+        self.objective, self.state, self.tolerance = objective, state, tolerance
         self.lower, self.upper = objective.unknowns.lower, objective.unknowns.upper
         self.point = point
         self.outcome = ""
         self._measured: tuple[Point, Curvature] | None = None
-        progress.losses = progress.losses or [self.point.loss]
+        state.losses = state.losses or [self.point.loss]
 
     def steps(self, max_iterations: int) -> Iterator[None]:
         """Yield at the start and after each step, with the unknowns at the best point."""
         self.objective.unknowns.write(self.point.x)
-        if self.progress.hessian is None:
-            self.progress.hessian = self.objective.rough_hessian(self.point)
+        if self.state.hessian is None:
+            self.state.hessian = self.objective.approximate_hessian(self.point)
             yield
         while True:
-            # Only a measured curvature may end the search: a rough one can hide a long valley.
-            if self._gain() <= self.resolution():
+            # Test convergence on the computed Hessian: an approximate one can hide a long valley.
+            if self._predicted_reduction() <= self.resolution():
                 self.curvature()
-            is_level = self._gain() <= self.resolution()
-            may_step = self.progress.iterations < max_iterations
-            if not is_level and may_step:
+            is_stationary = self._predicted_reduction() <= self.resolution()
+            may_step = self.state.iterations < max_iterations
+            if not is_stationary and may_step:
                 if self._step():
                     yield
                     continue
                 if not self._is_measured(complete=True):
                     self.curvature(complete=True)
-                    self.progress.damping = 0.0
+                    self.state.damping = 0.0
                     continue
-                is_level = self._gain() <= 100 * self.resolution()
-            lower = self._leave_saddle() if is_level else None
+                is_stationary = self._predicted_reduction() <= 100 * self.resolution()
+            lower = self._leave_saddle() if is_stationary else None
             if lower is None or not may_step:
                 failure = "stalled" if may_step else "exhausted"
-                self.outcome = "converged" if is_level and lower is None else failure
+                self.outcome = "converged" if is_stationary and lower is None else failure
                 return
             self._accept(lower)
             yield
 
     def curvature(self, complete: bool = False) -> Curvature:
-        """The curvature at the best point, measured unless it is known."""
+        """The curvature at the best point. One that was computed close to it is reused."""
         complete |= self._is_slow()
         if self._measured is None or not self._is_measured(complete):
             found = self.objective.curvature(self.point, complete)
-            spectrum = Spectrum.of(found.hessian, found.hessian_noise)
+            eigensystem = Eigensystem.of(found.hessian, found.hessian_noise)
             self._measured = self.point, found
-            self.progress.hessian = spectrum.rebuilt(abs(spectrum.values) + 1)
+            self.state.hessian = eigensystem.rebuilt(abs(eigensystem.values) + 1)
         return self._measured[1]
 
     def distance(self) -> float:
         """How many standard errors away the optimum is expected."""
-        return math.sqrt(2 * self._gain() / self.objective.variance(self.point))
+        return math.sqrt(2 * self._predicted_reduction() / self.objective.variance(self.point))
 
     def resolution(self) -> float:
-        """The least change of the loss that matters."""
+        """The smallest change of the loss that exceeds both the tolerance and rounding."""
         return max(self.tolerance**2 / 2 * self.objective.variance(self.point), self.point.noise)
 
-    def pinned(self) -> np.ndarray:
-        """Which unknowns the gradient presses against a bound."""
+    def active_bounds(self) -> np.ndarray:
+        """A mask of the unknowns that lie on a bound, where the loss falls outward."""
         x, gradient = self.point.x, self.point.gradient
         return ((x <= self.lower) & (gradient >= 0)) | ((x >= self.upper) & (gradient <= 0))
 
     @property
     def _hessian(self) -> np.ndarray:
-        assert self.progress.hessian is not None
-        return self.progress.hessian
+        assert self.state.hessian is not None
+        return self.state.hessian
 
     def _is_slow(self) -> bool:
-        """Whether the steps creep, as Gauss–Newton's do where the residuals' curvature matters."""
-        recent = self.progress.losses[-_PATIENCE - 1 :]
+        """Whether the last steps gained little, as when Gauss–Newton meets large residuals."""
+        recent = self.state.losses[-_PATIENCE - 1 :]
         gained = recent[0] - recent[-1]
         return len(recent) > _PATIENCE and gained < self.objective.variance(self.point)
 
@@ -129,35 +129,35 @@ class Optimiser:
     def _scales(self) -> np.ndarray:
         return np.maximum(abs(self.point.x), self.objective.typical)
 
-    def _gain(self) -> float:
+    def _predicted_reduction(self) -> float:
         """By how much a full Newton step would lower the loss."""
-        free = ~self.pinned()
+        free = ~self.active_bounds()
         gradient = self.point.gradient[free]
         return abs(gradient @ _solve(self._hessian[np.ix_(free, free)], gradient)) / 2
 
     def _step(self) -> bool:
-        """Move to a lower loss, if there is one."""
-        progress, point, metric = self.progress, self.point, self._scales() ** -2.0
-        if progress.damping is None:
-            caution = 1e-3 if self.objective.is_least_squares else 1.0  # BFGS starts from a guess
-            progress.damping = caution * (self._hessian.diagonal() / metric).max()
+        """Take one damped step, and return whether it lowered the loss."""
+        state, point, metric = self.state, self.point, self._scales() ** -2.0
+        if state.damping is None:
+            factor = 1e-3 if self.objective.is_least_squares else 1.0  # BFGS starts from a guess
+            state.damping = factor * (self._hessian.diagonal() / metric).max()
         for attempt in range(_TRIALS):
-            x = self._target(self._hessian + np.diag(progress.damping * metric))
+            x = self._newton_point(self._hessian + np.diag(state.damping * metric))
             step = x - point.x
-            bend = step @ self._hessian @ step
-            expected = -(point.gradient @ step) - bend / 2
+            quadratic = step @ self._hessian @ step
+            expected = -(point.gradient @ step) - quadratic / 2
             if 0 <= expected <= point.noise:
                 if attempt:
                     break
-                progress.damping = 0.0
+                state.damping = 0.0
                 continue
             trial = self._try(x) if expected > 0 else None
             gained = point.loss - trial.loss if trial else -math.inf
             if gained > 0.75 * expected > 0:
-                progress.damping /= 10
+                state.damping /= 10
             elif not gained > 0.25 * abs(expected):  # about halve the next step
-                halving = max(bend, abs(expected)) / (step @ (metric * step))
-                progress.damping = max(3 * progress.damping, halving)
+                halving = max(quadratic, abs(expected)) / (step @ (metric * step))
+                state.damping = max(3 * state.damping, halving)
             if trial and gained > 0:
                 self._accept(trial)
                 return True
@@ -165,14 +165,14 @@ class Optimiser:
         return False
 
     def _leave_saddle(self) -> Point | None:
-        """A lower point along a direction of negative curvature, as a symmetric start needs."""
-        curvature, free, point = self.curvature(), ~self.pinned(), self.point
-        noise = (curvature.hessian_noise + curvature.slack)[free]
-        spectrum = Spectrum.of(curvature.hessian[np.ix_(free, free)], noise)
-        if not (spectrum.values < -1).any():
+        """A lower point along a direction of negative curvature, if this is a saddle point."""
+        curvature, free, point = self.curvature(), ~self.active_bounds(), self.point
+        noise = (curvature.hessian_noise + curvature.valley_curvature)[free]
+        eigensystem = Eigensystem.of(curvature.hessian[np.ix_(free, free)], noise)
+        if not (eigensystem.values < -1).any():
             return None
         direction = np.zeros_like(point.x)
-        direction[free] = spectrum.directions[:, 0]
+        direction[free] = eigensystem.directions[:, 0]
         direction /= abs(direction / self._scales()).max()
         for length in (-0.5) ** np.arange(2, 12):
             trial = self._try((point.x + length * direction).clip(self.lower, self.upper))
@@ -181,14 +181,14 @@ class Optimiser:
         self.objective.unknowns.write(point.x)
         return None
 
-    def _target(self, hessian: np.ndarray) -> np.ndarray:
-        """The Newton point. Unknowns that would leave the box stay at its wall."""
-        x, reach = self.point.x, (_STRIDE - 1) * self._scales()
+    def _newton_point(self, hessian: np.ndarray) -> np.ndarray:
+        """The end of a Newton step, clipped to the bounds and to the largest step allowed."""
+        x, reach = self.point.x, (_MAX_STEP_FACTOR - 1) * self._scales()
         # A click makes the loss infinite at a rate of 0, so approach 0 before trying it.
-        is_far = (self.lower == 0) & (x > self.objective.typical / _STRIDE**3)
-        lowest = np.where(is_far, x / _STRIDE, np.maximum(self.lower, x - reach))
+        is_far = (self.lower == 0) & (x > self.objective.typical / _MAX_STEP_FACTOR**3)
+        lowest = np.where(is_far, x / _MAX_STEP_FACTOR, np.maximum(self.lower, x - reach))
         highest = np.minimum(self.upper, x + reach)
-        free, target = ~self.pinned(), x.copy()
+        free, target = ~self.active_bounds(), x.copy()
         while free.any():
             force = self.point.gradient + hessian[:, ~free] @ (target - x)[~free]
             target[free] = x[free] - _solve(hessian[np.ix_(free, free)], force[free])
@@ -207,18 +207,18 @@ class Optimiser:
 
     def _accept(self, trial: Point) -> None:
         previous, self.point = self.point, trial
-        self.progress.x = trial.x
-        self.progress.losses.append(trial.loss)
+        self.state.x = trial.x
+        self.state.losses.append(trial.loss)
         if not self.objective.is_least_squares or self._is_slow():
             step, change = trial.x - previous.x, trial.gradient - previous.gradient
-            self.progress.hessian = _bfgs(self._hessian, step, change)
+            self.state.hessian = _bfgs(self._hessian, step, change)
         elif not self._is_measured():
-            self.progress.hessian = self.objective.rough_hessian(trial)
+            self.state.hessian = self.objective.approximate_hessian(trial)
         self.objective.unknowns.write(trial.x)
 
 
 def _solve(matrix: np.ndarray, vector: np.ndarray) -> np.ndarray:
-    """Scaled to a unit diagonal, so that the units of the unknowns do not matter."""
+    """The solution of a linear system, scaled so that the units of the unknowns do not matter."""
     scale = np.sqrt(matrix.diagonal())
     return np.linalg.solve(matrix / np.outer(scale, scale), vector / scale) / scale
 

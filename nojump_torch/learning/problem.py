@@ -16,9 +16,8 @@ from ..files.text import suggestion
 from ..model import Model
 from ..quadratic import GaussianState
 from .curves import MeasuredCurves
-from .discovery import Quantity
-from .record_misfit import RecordMisfit
-from .terms import CurveMisfit, Roughness, Setup, Term, is_profile
+from .parameters import Quantity
+from .terms import ChiSquared, Experiment, NegativeLogLikelihood, RoughnessPenalty, Term, is_profile
 from .unknowns import RATE
 
 _SOLVER_OPTIONS = ("method", "adjoint", "rtol", "atol", "breakpoints")
@@ -26,12 +25,12 @@ _SOLVER_OPTIONS = ("method", "adjoint", "rtol", "atol", "breakpoints")
 
 def as_data_sets(
     model: Any, state: Any, data: Any, options: Mapping[str, Any]
-) -> list[tuple[Setup, Any]]:
-    """Each data set with the way it was taken."""
+) -> list[tuple[Experiment, Any]]:
+    """Each data set, paired with its experiment."""
     for key in options.keys() - _SOLVER_OPTIONS:
         raise InputError(f"solver has no option {key!r}. {suggestion(key, _SOLVER_OPTIONS)}")
     if not isinstance(data, list | tuple):
-        return [(_setup(model, state, options), data)]
+        return [(_experiment(model, state, options), data)]
     models = model if isinstance(model, list | tuple) else [model] * len(data)
     if (
         not data
@@ -42,22 +41,22 @@ def as_data_sets(
             f"data is a list of {len(data)} data sets, so state must be a list with a state for "
             "each, and model must be one model or such a list too."
         )
-    return [(_setup(m, s, options), d) for m, s, d in zip(models, state, data, strict=True)]
+    return [(_experiment(m, s, options), d) for m, s, d in zip(models, state, data, strict=True)]
 
 
-def data_terms(data_sets: Sequence[tuple[Setup, Any]]) -> list[Term]:
+def data_terms(data_sets: Sequence[tuple[Experiment, Any]]) -> list[Term]:
     terms: list[Term] = []
-    for setup, data in data_sets:
+    for experiment, data in data_sets:
         if isinstance(data, MeasuredCurves):
-            terms.append(CurveMisfit(setup, data))
+            terms.append(ChiSquared(experiment, data))
         elif isinstance(data, ClickRecords):
-            terms.append(RecordMisfit(setup, data))
+            terms.append(NegativeLogLikelihood(experiment, data))
         else:
             raise InputError(
                 f"data must be ClickRecords or MeasuredCurves, but it is a {type(data).__name__}. "
                 "Wrap arrays as MeasuredCurves(times, p_no=...)."
             )
-    if len({isinstance(term, CurveMisfit) and not term.has_errors for term in terms}) > 1:
+    if len({isinstance(term, ChiSquared) and not term.has_errors for term in terms}) > 1:
         raise InputError(
             "Curves without errors cannot be weighed against the other data sets. Give them "
             "errors: in columns NAME_error, as errors=, or with --errors on the command line."
@@ -82,7 +81,7 @@ def penalties(smoothness: Any, quantities: Sequence[Quantity]) -> list[Term]:
             f"smoothness names {name!r}, which is not fitted. {suggestion(name, by_name)}"
         )
     return [
-        Roughness(by_name[name], non_negative(strength, f"smoothness[{name!r}]"))
+        RoughnessPenalty(by_name[name], non_negative(strength, f"smoothness[{name!r}]"))
         for name, strength in smoothness.items()
     ]
 
@@ -93,7 +92,7 @@ def non_negative(value: Any, name: str) -> float:
     return float(value)
 
 
-def _setup(model: Any, state: Any, options: Mapping[str, Any]) -> Setup:
+def _experiment(model: Any, state: Any, options: Mapping[str, Any]) -> Experiment:
     make_model = model if callable(model) and not isinstance(model, Model) else lambda: model
     is_function = callable(state) and not is_qutip(state)
     if is_function and not _takes_one_argument(state):
@@ -112,11 +111,11 @@ def _setup(model: Any, state: Any, options: Mapping[str, Any]) -> Setup:
             "state was computed once from parameters, and would not follow them. Pass a function "
             "such as lambda model: model.steady_state(), or state.detach() to keep it fixed."
         )
-    return Setup(build, options)
+    return Experiment(build, options)
 
 
 def _check_model(model: Any, again: Any) -> None:
-    """`again` is the model from a second call, if a function builds it."""
+    """Refuse a model that cannot be fitted. `again` comes from building it a second time."""
     if not isinstance(model, Model):
         raise InputError(
             "model must be a QuadraticModel, a LindbladModel or a function that builds one, "

@@ -14,7 +14,7 @@ from .terms import Comparison
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-OPEN_NOTES = ("set by the penalty", "undetermined")
+UNDETERMINED_NOTES = ("set by the penalty", "undetermined")
 _LINES_SHOWN = 60
 
 
@@ -95,32 +95,29 @@ class FitResult:
             lines.append(f"Noise of a point, from the residuals: {self.noise:.3g}")
         width = max(map(len, self.labels), default=0)
         lines += _shortened(
-            [
-                f"  {label:<{width}} {value:>11.6g} ± {error:<8.2g} {channel}  {note}".rstrip()
-                for label, channel, value, error, note in self._rows()
-            ]
+            f"  {label:<{width}} {value:>11.6g} ± {error:<8.2g} {channel}  {note}".rstrip()
+            for label, channel, value, error, note in estimate_rows(self)
         )
         if self.undetermined:
             lines.append("Changes that the data cannot see:")
             lines += _shortened(
-                [
-                    "  " + ", ".join(f"{label} {amount:+.3g}" for label, amount in change.items())
-                    for change in self.undetermined
-                ]
+                "  " + ", ".join(f"{label} {amount:+.3g}" for label, amount in change.items())
+                for change in self.undetermined
             )
         return "\n".join(lines)
 
-    def _rows(self) -> Iterator[tuple[str, str, float, float, str]]:
-        """Each label with its channel, estimate, error and a note."""
-        errors = self.covariance.diagonal().sqrt().tolist()
-        unseen = {label for change in self.undetermined for label in change}
-        for label, value, error in zip(self.labels, self.values.tolist(), errors, strict=True):
-            notes = ["at bound"] * (label in self.at_bound)
-            if label in unseen or math.isinf(error):
-                notes.append(OPEN_NOTES[math.isinf(error)])
-            yield label, self.channels.get(label, ""), value, error, ", ".join(notes)
+
+def estimate_rows(result: FitResult) -> Iterator[tuple[str, str, float, float, str]]:
+    """Each label with its channel, estimate, error and a note."""
+    errors = result.covariance.diagonal().sqrt().tolist()
+    undetermined = {label for change in result.undetermined for label in change}
+    for label, value, error in zip(result.labels, result.values.tolist(), errors, strict=True):
+        notes = ["at bound"] * (label in result.at_bound)
+        if label in undetermined or math.isinf(error):
+            notes.append(UNDETERMINED_NOTES[math.isinf(error)])
+        yield label, result.channels.get(label, ""), value, error, ", ".join(notes)
 
 
-def _shortened(lines: list[str]) -> list[str]:
-    hidden = len(lines) - _LINES_SHOWN
+def _shortened(rows: Iterator[str]) -> list[str]:
+    hidden = len(lines := list(rows)) - _LINES_SHOWN
     return lines if hidden <= 1 else [*lines[:_LINES_SHOWN], f"  and {hidden} more"]

@@ -1,4 +1,4 @@
-"""The terms of a fit's loss, and the sums of squares among them."""
+"""The terms of a fit's loss: χ² of curves, −ln likelihood of records, and penalties."""
 
 import math
 from abc import ABC, abstractmethod
@@ -11,15 +11,17 @@ import torch
 from torch import Tensor
 
 from ..base.errors import InputError
+from ..clicks import ClickRecords, log_likelihood
 from ..dynamics import Result, solve
 from ..model import Model
-from .curves import MeasuredCurves
-from .differences import Differences
-from .discovery import Quantity
+from .curves import MeasuredCurves, checked_series
+from .differences import FiniteDifferences
+from .parameters import Quantity
 from .unknowns import flatten
 
 # The relative error of the exact solver, with a margin, and that of an ODE solver by default.
 EXACT, ADAPTIVE = 1e-13, 1e-8
+_PLOTTED_TIMES = 41
 
 
 class Comparison(NamedTuple):
@@ -32,8 +34,8 @@ class Comparison(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Setup:
-    """How one data set was taken. `build` gives the model and state for the current unknowns."""
+class Experiment:
+    """The model, state and solver options of one data set. `build` uses the current unknowns."""
 
     build: Callable[[], tuple[Model, Any]]
     options: Mapping[str, Any]
@@ -48,7 +50,7 @@ class Setup:
 
 
 class Term(ABC):
-    """A part of the loss, which reads the unknowns as they are.
+    """One term of the loss, evaluated at the current values of the unknowns.
 
     Attributes:
         count: The number of measured points, or of waits in the records.
@@ -69,12 +71,12 @@ class Term(ABC):
         return []
 
 
-class Squares(Term):
+class SumOfSquares(Term):
     """½ Σ (left − right)²."""
 
     @abstractmethod
     def sides(self) -> tuple[Tensor, Tensor]:
-        """Two vectors, in units of the standard error."""
+        """The vectors `left` and `right`, in units of the standard error."""
 
     def loss(self) -> tuple[Tensor, float]:
         residuals, rounding = self.residuals()
@@ -82,8 +84,10 @@ class Squares(Term):
         return residuals.square().sum() / 2, noise.item()
 
     @torch.no_grad()
-    def gauss_newton(self, differences: Differences, order: int) -> tuple[np.ndarray, np.ndarray]:
-        """JᵀJ for the Jacobian J of the residuals, and the diagonal below which it is noise."""
+    def gauss_newton(
+        self, differences: FiniteDifferences, order: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """JᵀJ for the Jacobian J of the residuals, and its numerical error as a diagonal."""
         step = self.precision ** (1 / (order + 1)) / order**3
         residuals, rounding = self.residuals()
         J = differences.jacobian(
@@ -105,16 +109,14 @@ class Squares(Term):
         return left - right, self.precision * torch.maximum(left.abs(), right.abs()).detach()
 
 
-class CurveMisfit(Squares):
+class ChiSquared(SumOfSquares):
     """½ χ² of measured curves."""
 
-    def __init__(self, setup: Setup, curves: MeasuredCurves) -> None:
-        self.setup, self.times, self.series = setup, curves.times, curves._series
-        self.count, self.precision = len(curves), setup.precision()
+    def __init__(self, experiment: Experiment, curves: MeasuredCurves) -> None:
+        model, self.experiment, self.times = experiment.build()[0], experiment, curves.times
+        self.series, device = checked_series(curves, model.channels), model.device
+        self.count, self.precision = len(curves), experiment.precision()
         self.has_errors = all(series.errors is not None for series in self.series)
-        model = setup.build()[0]
-        curves._require_distinct(model.channels)
-        device = model.device
         measured = torch.cat([series.values.flatten() for series in self.series]).to(device)
         errors = [
             torch.ones_like(series.values) if series.errors is None else series.errors
@@ -144,12 +146,50 @@ class CurveMisfit(Squares):
         ]
 
     def _predict(self) -> list[Tensor]:
-        result = self.setup.solve(self.times)
+        result = self.experiment.solve(self.times)
         curves = {kind: getattr(result, kind) for kind in {series.kind for series in self.series}}
         return [series.select(curves[series.kind], result.channels) for series in self.series]
 
 
-class Roughness(Squares):
+class NegativeLogLikelihood(Term):
+    """−ln likelihood, summed over the records."""
+
+    precision = EXACT
+
+    def __init__(self, experiment: Experiment, records: ClickRecords) -> None:
+        if not len(records):
+            raise InputError("data holds no record. Give at least one, with or without clicks.")
+        self.experiment, self.records = experiment, records
+        self.count = int(records.counts.sum()) + len(records)
+
+    def loss(self) -> tuple[Tensor, float]:
+        log_densities = log_likelihood(*self.experiment.build(), self.records)
+        if log_densities.numel() != len(self.records):
+            raise InputError(
+                "Records are fitted with one model and one state, but these have the batch shape "
+                f"{tuple(log_densities.shape[:-1])}. Pass lists of states and of data sets instead."
+            )
+        return -log_densities.sum(), EXACT * (log_densities.abs().sum().item() + self.count)
+
+    def scorer(self) -> Callable[[ClickRecords], float]:
+        """A function that gives the log-likelihood of any records, at the current unknowns."""
+        model, state = self.experiment.build()
+        return lambda records: log_likelihood(model, state, records).sum().item()
+
+    def comparisons(self) -> list[Comparison]:
+        """P_no, and Kaplan and Meier's estimate of it from the first click of each record."""
+        clicks, _, counts, durations = self.records._flat()
+        clicked, ends = counts > 0, durations.copy()
+        ends[clicked] = clicks[(counts.cumsum() - counts)[clicked]]
+        order = np.lexsort((~clicked, ends))
+        survival = np.cumprod([1, *(1 - clicked[order] / np.arange(len(ends), 0, -1))])
+        times = np.linspace(0, ends.max(), _PLOTTED_TIMES)
+        measured = survival[np.searchsorted(ends[order], times, side="right")]
+        fitted = flatten([self.experiment.solve(times).p_no])
+        return [Comparison("p_no of the first click", times, measured[None], fitted[None])]
+
+
+class RoughnessPenalty(SumOfSquares):
     """½ strength · Σ_j (value_{j+1} − value_j)², along the last axis of a quantity."""
 
     count, precision = 0, EXACT

@@ -1,7 +1,7 @@
 """Rates and efficiencies that no optimiser can push out of their range.
 
-The raw parameter is mirrored at the ends of the range. Unlike an exponential or a sigmoid, a
-mirror reaches 0 and 1 exactly, and its gradient does not vanish there.
+The raw parameter is reflected at the ends of the range. Unlike an exponential or a sigmoid, a
+reflection reaches 0 and 1 exactly, and its gradient does not vanish there.
 """
 
 import torch

@@ -1,4 +1,4 @@
-"""Standard errors from a curvature, and the combinations that it leaves open."""
+"""Covariances from a Hessian, and the combinations of parameters that it leaves undetermined."""
 
 from dataclasses import dataclass
 from typing import Self
@@ -10,8 +10,8 @@ _NEGLIGIBLE = 2e-3
 
 
 @dataclass(frozen=True)
-class Spectrum:
-    """A curvature in units of its own noise: an eigenvalue within ±1 cannot be told from 0.
+class Eigensystem:
+    """The eigenvalues of a Hessian in units of its numerical error: those within ±1 count as 0.
 
     Attributes:
         directions: The eigenvectors as columns, as changes of the unknowns.
@@ -28,23 +28,23 @@ class Spectrum:
         return cls(values, vectors / scale[:, None], noise)
 
     def rebuilt(self, values: np.ndarray) -> np.ndarray:
-        """The curvature with these eigenvalues in place of its own."""
+        """The Hessian with these eigenvalues in place of its own."""
         duals = self.directions * self.noise[:, None]
         return (duals * values) @ duals.T
 
     def covariance(self, jacobian: np.ndarray) -> np.ndarray:
-        """That of quantities with this Jacobian, from the resolved directions alone."""
+        """The covariance of quantities with this Jacobian, from the eigenvalues above 1."""
         resolved = self.values > 1
         factor = jacobian @ self.directions[:, resolved] / np.sqrt(self.values[resolved])
         return factor @ factor.T
 
-    def loose_changes(self, jacobian: np.ndarray, loose: np.ndarray) -> np.ndarray:
-        """How each quantity changes along the `loose` directions: a row of 0 if hardly at all.
+    def null_changes(self, jacobian: np.ndarray, is_null: np.ndarray) -> np.ndarray:
+        """Each quantity's change along the `is_null` directions, or a row of 0 if negligible.
 
         Their eigenvalues are at most 1, so a row's squared norm is the least variance that they
         add. It counts where it exceeds the variance from all resolved directions.
         """
-        changes = jacobian @ self.directions[:, loose]
+        changes = jacobian @ self.directions[:, is_null]
         matters = (changes**2).sum(-1) > self.covariance(jacobian).diagonal()
         return changes * matters[:, None]
 

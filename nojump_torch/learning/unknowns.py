@@ -17,7 +17,7 @@ UNBOUNDED, RATE, EFFICIENCY = (-math.inf, math.inf), (0.0, math.inf), (0.0, 1.0)
 
 
 @dataclass(frozen=True)
-class Entries:
+class FreeEntries:
     """The independent real numbers of a tensor, as positions in its flattened real view.
 
     Attributes:
@@ -29,8 +29,8 @@ class Entries:
     signs: Tensor
 
     @classmethod
-    def of(cls, tensor: Tensor, symmetry: tuple[int, int] | None = None) -> "Entries":
-        """`symmetry` is the sign of the real and of the imaginary part under transposition."""
+    def of(cls, tensor: Tensor, symmetry: tuple[int, int] | None = None) -> "FreeEntries":
+        """The free entries. `symmetry` holds the signs of Re and Im under transposition."""
         view = real_view(tensor.detach())
         positions = torch.arange(view.numel(), device=view.device).view(view.shape)
         mirrors, signs = positions, torch.ones_like(view, dtype=torch.float64)
@@ -45,12 +45,12 @@ class Entries:
 
 
 @dataclass(frozen=True)
-class Block:
-    """One parameter of a fit."""
+class ParameterBlock:
+    """One parameter tensor of a fit, with its free entries and their bounds."""
 
     name: str
     holder: Trainable | nn.Parameter
-    entries: Entries
+    entries: FreeEntries
     bounds: Bounds
 
     @property
@@ -68,7 +68,7 @@ class Block:
         with torch.no_grad():
             real_view(parameter).copy_(flat.view(real_view(parameter).shape))
 
-    def slopes(self, gradient: Tensor) -> Tensor:
+    def physical_gradient(self, gradient: Tensor) -> Tensor:
         """The gradient in the physical entries, from that in the parameter."""
         flat, entries = real_view(gradient).flatten(), self.entries
         tied = entries.signs * (entries.mirrors != entries.positions) * flat[entries.mirrors]
@@ -79,14 +79,14 @@ class Block:
 
 
 class Unknowns:
-    """Reads and writes all blocks at once.
+    """All parameter blocks of a fit, read and written as one vector.
 
     Attributes:
         start: The values that the parameters had when they were collected.
         lower, upper: The bounds of each.
     """
 
-    def __init__(self, blocks: Sequence[Block]) -> None:
+    def __init__(self, blocks: Sequence[ParameterBlock]) -> None:
         self.blocks = list(blocks)
         self._counts = [len(block.entries.positions) for block in blocks]
         self.start = flatten([block.entries.read(block.value()) for block in blocks])
@@ -99,11 +99,11 @@ class Unknowns:
         return np.split(vector, np.cumsum(self._counts)[:-1])
 
     def typical(self, start: np.ndarray) -> np.ndarray:
-        """The order of magnitude of each unknown, as far as its start and its range tell."""
+        """The order of magnitude of each unknown, guessed from its start and its bounds."""
         sizes = []
         for block, values in zip(self.blocks, self.split(start), strict=True):
             size = typical_sizes(torch.from_numpy(values))
-            if block.bounds != RATE:  # a small entry is small by chance
+            if block.bounds != RATE:  # only rates span many orders of magnitude
                 size = torch.full_like(size, 1 if block.bounds == EFFICIENCY else size.max().item())
             sizes.append(size)
         return flatten(sizes)
@@ -123,7 +123,9 @@ class Unknowns:
             if gradient is not None:
                 reached.add(block.name)
             parts.append(
-                block.slopes(torch.zeros_like(block.parameter) if gradient is None else gradient)
+                block.physical_gradient(
+                    torch.zeros_like(block.parameter) if gradient is None else gradient
+                )
             )
         return flatten(parts)
 

@@ -6,7 +6,7 @@ import pytest
 
 import nojump_torch as nj
 from nojump_torch.cli.main import main
-from nojump_torch.learning.monitor import Monitor
+from nojump_torch.learning.progress_log import ProgressLog
 from nojump_torch.report.tables import write_curves
 from tests.support import assert_close
 
@@ -40,7 +40,7 @@ def dimer(folder, name="fit.toml", **values):
 
 @pytest.fixture
 def curves(tmp_path, monkeypatch):
-    monkeypatch.setattr(Monitor, "log_figure", lambda *_: None)
+    monkeypatch.setattr(ProgressLog, "log_figure", lambda *_: None)
     write_curves(tmp_path / "curves.csv", nj.load_model_file(dimer(tmp_path, "true.toml")).solve())
     return str(tmp_path / "curves.csv")
 
@@ -51,7 +51,7 @@ def estimates(folder):
 
 
 def test_the_example_learns_its_rates_from_clicks(tmp_path, monkeypatch, capsys):
-    monkeypatch.setattr(Monitor, "log_figure", lambda *_: None)
+    monkeypatch.setattr(ProgressLog, "log_figure", lambda *_: None)
     truth, start = (str(MODELS / f"leaky_chain{end}.toml") for end in ("", "_fit"))
     assert main(["sample", truth, "--records", "40", "--seed", "1", "--out", str(tmp_path)]) == 0
     assert main(["fit", start, str(tmp_path / "clicks.csv"), "--out", str(tmp_path)]) == 0

@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import nojump_torch as nj
-from nojump_torch.learning.rivals import best_rival
+from nojump_torch.learning.diagnostics import best_alternative
 from tests.support import assert_close
 
 # Two Poisson processes, the second of which never clicked.
@@ -143,7 +143,7 @@ def test_the_truth_is_not_beaten_more_often_than_markov_allows():
         return np.log([0.7, 0.2])[which].sum() - 0.9 * part.duration.sum().item()
 
     parts = (records[start : start + 10] for start in range(0, 2000, 10))
-    gains = np.array([best_rival(part, score)[1] - score(part) for part in parts])
+    gains = np.array([best_alternative(part, score)[1] - score(part) for part in parts])
     assert np.mean(gains > np.log(10)) < 0.1
     assert gains.max() < np.log(1e4)
 

@@ -5,7 +5,7 @@ import pytest
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import nojump_torch as nj
-from nojump_torch.learning.monitor import Monitor
+from nojump_torch.learning.progress_log import ProgressLog
 from tests.support import assert_close
 
 SAMPLES = Path(__file__).parent / "samples"
@@ -28,7 +28,7 @@ class Interrupter:
 
 @pytest.mark.parametrize(("kind", "same_model"), [("curves", True), ("records", False)])
 def test_an_interrupted_fit_takes_the_same_steps(trimer, tmp_path, monkeypatch, kind, same_model):
-    monkeypatch.setattr(Monitor, "log_figure", lambda *_: None)
+    monkeypatch.setattr(ProgressLog, "log_figure", lambda *_: None)
     data = trimer.curves(2e-3)
     if kind == "records":
         data = nj.sample_clicks(trimer.model(), trimer.state, 3.0, records=40, seed=0)

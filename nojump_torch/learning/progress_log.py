@@ -1,4 +1,4 @@
-"""Showing a fit as it runs."""
+"""Logging the progress of a fit."""
 
 import time
 from collections.abc import Mapping, Sequence
@@ -6,10 +6,10 @@ from typing import Any, Protocol, runtime_checkable
 
 import torch
 
-from .assessment import read_all, snapshot
-from .discovery import Quantity
 from .optimiser import Optimiser
+from .parameters import Quantity
 from .result import FitResult
+from .summary import interim_result, read_all
 
 _SECONDS_BETWEEN_FIGURES = 10.0
 _MOST_CHARTS = 200
@@ -24,7 +24,7 @@ class FitLogger(Protocol):
     def log_figure(self, tag: str, figure: Any, *, step: int = 0) -> None: ...
 
 
-class Monitor:
+class ProgressLog:
     """Logs numbers at every iteration, and a figure now and then."""
 
     def __init__(
@@ -44,9 +44,9 @@ class Monitor:
             "fit/standard_errors_to_go": optimiser.distance(),
             **dict(zip(self._tags, read_all(self.quantities).tolist(), strict=False)),
         }
-        self.logger.log_scalars(values, step=optimiser.progress.iterations)
+        self.logger.log_scalars(values, step=optimiser.state.iterations)
         if time.monotonic() >= self._next_figure:
-            self.log_figure(snapshot(optimiser, self.quantities))
+            self.log_figure(interim_result(optimiser, self.quantities))
 
     def log_figure(self, result: FitResult) -> None:
         self.logger.log_figure("fit/figure", result.plot(), step=result.iterations)

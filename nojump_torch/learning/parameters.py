@@ -1,4 +1,4 @@
-"""Finding what a fit varies, and the physical values that it reports."""
+"""Collecting the parameters that a fit varies, and the quantities that it reports."""
 
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -17,7 +17,7 @@ from ..base.tensors import as_tensor, real_view
 from ..model import Model, distinct_labels
 from ..quadratic import QuadraticModel
 from .trainable import Trainable, TrainableRate
-from .unknowns import EFFICIENCY, RATE, UNBOUNDED, Block, Bounds, Entries, Unknowns
+from .unknowns import EFFICIENCY, RATE, UNBOUNDED, Bounds, FreeEntries, ParameterBlock, Unknowns
 
 _BOUNDS: dict[Any, Bounds] = {check_rate: RATE, check_efficiency: EFFICIENCY}
 
@@ -27,12 +27,12 @@ class Quantity:
     """A tensor that a fit reports with its errors.
 
     Attributes:
-        channels: The channel of each entry, if it has one value for each.
+        channels: The channel of each entry, if there is one entry for each channel.
     """
 
     name: str
     value: Callable[[], Tensor]
-    entries: Entries
+    entries: FreeEntries
     bounds: Bounds = UNBOUNDED
     channels: Sequence[str] = ()
 
@@ -40,7 +40,7 @@ class Quantity:
         return self.entries.read(self.value())
 
     def labels(self) -> list[str]:
-        """Such as ``rates[2]`` or ``Im h[0,1]``, for each independent entry."""
+        """A label for each independent entry, such as ``rates[2]`` or ``Im h[0,1]``."""
         value = self.value()
         labels = []
         for position in self.entries.positions.tolist():
@@ -53,7 +53,7 @@ class Quantity:
 
 @dataclass(frozen=True)
 class _Input:
-    """A model's input, and what the model demands of it."""
+    """One input of a model, with its symmetry and bounds."""
 
     name: str
     part: Coefficient
@@ -65,22 +65,21 @@ class _Input:
         return _BOUNDS.get(self.part.check, UNBOUNDED)
 
 
-def discover(
+def collect_parameters(
     models: Sequence[Model], parameters: Mapping[str, Any], derived: Mapping[str, Any]
 ) -> tuple[Unknowns, list[Quantity]]:
-    """Everything trainable in `parameters` and in the models, each once, in double precision."""
+    """The unknowns and reported quantities. Converts what is trainable to double precision."""
     inputs = [
         found
         for k, model in enumerate(models)
         for found in _inputs(model, f"models[{k}]." if k else "")
     ]
     places = {id(found.part.source): found for found in reversed(inputs)}
-    sources = {id(found.part.source): (found.name, found.part.source) for found in places.values()}
-    sources = {key: sources[key] for key in (id(found.part.source) for found in inputs)}
-    blocks: dict[int, Block] = {}
+    sources = [(found.name, found.part.source) for found in inputs]
+    blocks: dict[int, ParameterBlock] = {}
     quantities: list[Quantity] = []
-    for name, source in [*map(_named_parameter, parameters.items()), *sources.values()]:
-        new = [item for item in _holders(name, source) if id(item[1]) not in blocks]
+    for name, source in [*map(_named_parameter, parameters.items()), *sources]:
+        new = [item for item in _trainables(name, source) if id(item[1]) not in blocks]
         if new:
             _make_double(source)
         for path, holder, is_weight in new:
@@ -91,10 +90,10 @@ def discover(
                 quantities.append(
                     Quantity(path, block.value, block.entries, block.bounds, channels)
                 )
-        if new and _is_profile(place := places.get(id(source)), any(item[2] for item in new)):
-            assert place is not None
+        place = places.get(id(source))
+        if new and place and _reports_output(place, any(item[2] for item in new)):
             value = partial(place.part.given, 0.0, torch.float64, None)
-            entries = Entries.of(value(), place.symmetry)
+            entries = FreeEntries.of(value(), place.symmetry)
             quantities.append(Quantity(name, value, entries, place.bounds, place.channels))
     if not blocks:
         raise InputError(
@@ -126,7 +125,7 @@ def _inputs(model: Model, prefix: str) -> Iterator[_Input]:
 
 def _named_parameter(item: tuple[str, Any]) -> tuple[str, Any]:
     name, source = item
-    if not any(_holders(name, source)):
+    if not any(_trainables(name, source)):
         raise InputError(
             f"parameters[{name!r}] must be an nn.Parameter or a module that has some, but it is a "
             f"{type(source).__name__} with nothing to train. Wrap a tensor in nn.Parameter."
@@ -134,8 +133,8 @@ def _named_parameter(item: tuple[str, Any]) -> tuple[str, Any]:
     return item
 
 
-def _holders(name: str, source: Any) -> Iterator[tuple[str, Trainable | nn.Parameter, bool]]:
-    """Each trainable thing by name, and whether it is a weight of one of torch's own layers."""
+def _trainables(name: str, source: Any) -> Iterator[tuple[str, Trainable | nn.Parameter, bool]]:
+    """Each trainable part with its name, and whether it is a weight of a torch.nn layer."""
     if isinstance(source, Tensor) and source.requires_grad and source.is_leaf:
         yield name, source, False  # type: ignore[misc]
     if not isinstance(source, nn.Module):
@@ -159,20 +158,18 @@ def _make_double(source: Tensor | nn.Module) -> None:
             tensor.grad = None
 
 
-def _block(name: str, holder: Trainable | nn.Parameter, place: _Input | None) -> Block:
+def _block(name: str, holder: Trainable | nn.Parameter, place: _Input | None) -> ParameterBlock:
     if isinstance(holder, Trainable):
         bounds = RATE if isinstance(holder, TrainableRate) else EFFICIENCY
-        return Block(name, holder, Entries.of(holder.raw), bounds)
+        return ParameterBlock(name, holder, FreeEntries.of(holder.raw), bounds)
     if place is None:
-        return Block(name, holder, Entries.of(holder), UNBOUNDED)
-    return Block(name, holder, Entries.of(holder, place.symmetry), place.bounds)
+        return ParameterBlock(name, holder, FreeEntries.of(holder), UNBOUNDED)
+    return ParameterBlock(name, holder, FreeEntries.of(holder, place.symmetry), place.bounds)
 
 
-def _is_profile(place: _Input | None, has_weights: bool) -> bool:
-    """Whether a module's output is worth a report beside, or in place of, its parameters."""
-    if place is None or place.part.time_dependent:
-        return False
-    if isinstance(place.part.source, Tensor | Trainable):
+def _reports_output(place: _Input, has_weights: bool) -> bool:
+    """Whether the input is a module whose output is reported as an estimate."""
+    if place.part.time_dependent or isinstance(place.part.source, Tensor | Trainable):
         return False
     return has_weights or place.bounds != UNBOUNDED
 
@@ -187,4 +184,4 @@ def _derived(name: str, function: Any) -> Quantity:
     def value() -> Tensor:
         return as_tensor(function(), f"derived[{name!r}]")
 
-    return Quantity(name, value, Entries.of(value()))
+    return Quantity(name, value, FreeEntries.of(value()))

@@ -1,0 +1,106 @@
+"""The warnings of a fit: no convergence, undetermined parameters, and a poor goodness of fit."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+import torch
+
+from ..base.listing import listing
+from ..clicks import ClickRecords
+from .optimiser import Optimiser
+from .result import UNDETERMINED_NOTES, FitResult, estimate_rows
+from .terms import NegativeLogLikelihood
+
+# The significance level of the goodness-of-fit tests.
+_SIGNIFICANCE = 1e-5
+_SPEEDS = (0.67, 0.8, 0.87, 0.94, 1.06, 1.15, 1.25, 1.5)
+# The bins of the waiting times, in units of their mean.
+_WAIT_EDGES = np.array([0, 1 / 16, 1 / 4, 1 / 2, 1, 2, 4, np.inf])
+
+
+def fit_warnings(result: FitResult, optimiser: Optimiser) -> list[str]:
+    """A message for each reason not to trust the fit."""
+    messages = []
+    if not result.converged:
+        away = f"the optimum is expected {optimiser.distance():.2g} standard errors away"
+        causes = {
+            "exhausted": f"after {result.iterations} iterations {away}. Raise max_iterations.",
+            "stalled": f"no step lowers the loss, though {away}. Try another start, and keep "
+            "rates and efficiencies in range with TrainableRate and TrainableEfficiency.",
+        }
+        messages.append(f"The fit did not converge: {causes[optimiser.outcome]}")
+    if names := [
+        label for label, *_, note in estimate_rows(result) if note.endswith(UNDETERMINED_NOTES)
+    ]:
+        messages.append(
+            f"The data do not determine {listing(names, 6)}. "
+            "Fix some parameters, or add other data."
+        )
+    if result.noise is not None and math.isnan(result.noise):
+        messages.append("No point is left over to tell the noise from. Give the curves errors.")
+    chi_squared, freedom = result.chi_squared, result.degrees_of_freedom
+    if result.converged and chi_squared and freedom and freedom > 0.5:
+        halves = result.values.new_tensor([freedom / 2, chi_squared / 2])
+        if torch.special.gammaincc(*halves) < _SIGNIFICANCE:
+            messages.append(
+                f"χ² is {chi_squared:.4g} for {freedom:.4g} degrees of freedom. The model is "
+                "wrong, the errors are too small, a penalty is too strong, or this is a local "
+                "minimum: try another start."
+            )
+    return messages + (_record_warnings(optimiser) if result.converged else [])
+
+
+def _record_warnings(optimiser: Optimiser) -> list[str]:
+    """A message for each set of records that fails a likelihood-ratio test."""
+    optimiser.objective.unknowns.write(optimiser.point.x)
+    terms = [term for term in optimiser.objective.terms if isinstance(term, NegativeLogLikelihood)]
+    messages = []
+    for term in terms:
+        score = term.scorer()
+        alternative, value = best_alternative(term.records, score)
+        if (gain := value - score(term.records)) > math.log(len(terms) / _SIGNIFICANCE):
+            messages.append(
+                f"The records are far likelier {alternative}: their log-likelihood rises by over "
+                f"{gain:.3g}. The model is wrong, a penalty is too strong, or this is a local "
+                "minimum: try another start."
+            )
+    return messages
+
+
+def best_alternative(
+    records: ClickRecords, score: Callable[[ClickRecords], float]
+) -> tuple[str, float]:
+    """The description and log-likelihood of the best of a few simple alternative models.
+
+    `score` gives the log-likelihood of any records under the fitted model. The result has a
+    Bonferroni correction. By Markov's inequality, an alternative beats the true model by ln(1/p)
+    with a probability of at most p, and beats the fitted model even more rarely.
+    """
+    times, channels, counts, durations = records._flat()
+    renewal = "with click rates that depend only on the time since the last click"
+    values = {renewal: _renewal_log_likelihood(records)}
+    # Rescaling time finds the better minima next to one with a wrong frequency.
+    for speed in _SPEEDS:
+        stretched = ClickRecords._from_flat(speed * times, channels, counts, speed * durations)
+        value = score(stretched) + len(times) * math.log(speed)
+        values[f"with all energies and rates {speed:g} times as large"] = value
+    best = max(values, key=values.__getitem__)
+    return best, values[best] - math.log(len(values))
+
+
+def _renewal_log_likelihood(records: ClickRecords) -> float:
+    """The log marginal likelihood of one rate per channel and bin of waits (exponential priors)."""
+    times, channels, counts, durations = records._flat()
+    if not len(times) or not durations.any():
+        return 0.0
+    ends = counts.cumsum()
+    waits = np.insert(times, ends, durations) - np.insert(times, ends - counts, 0)
+    clicked = np.insert(np.ones(len(times), bool), ends, False)
+    mean = durations.sum() / len(times)
+    edges = mean * _WAIT_EDGES
+    exposures = np.diff([np.minimum(waits, edge).sum() for edge in edges])
+    clicks = np.zeros((channels.max() + 1, len(exposures)))
+    np.add.at(clicks, (channels, np.searchsorted(edges, waits[clicked], "right") - 1), 1)
+    prior, log_factorials = mean * len(clicks), np.vectorize(math.lgamma)(clicks + 1)
+    return float(np.sum(np.log(prior) + log_factorials - (clicks + 1) * np.log(prior + exposures)))
