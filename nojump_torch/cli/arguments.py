@@ -4,8 +4,8 @@ import argparse
 from pathlib import Path
 
 
-def add_job_arguments(parser: argparse.ArgumentParser) -> None:
-    """FILE, --out and --device."""
+def add_common_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add FILE, --out and --device."""
     parser.add_argument("file", type=Path, metavar="FILE", help="a TOML model file")
     parser.add_argument(
         "--out",

@@ -1,4 +1,4 @@
-"""From a model file's settings to the library's objects."""
+"""Building a model, its state and its times from the settings of a model file."""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -21,7 +21,7 @@ from .sites import select_sites
 from .values import Key, Resolve, Slot, Source, read_value
 
 _PRECISIONS = {"double": torch.float64, "single": torch.float32}
-# The least that any solver needs. `solve` knows better, but only once h and the times exist.
+# Lower bounds on memory, checked before h and the times are allocated. `solve` checks again.
 _BYTES_PER_MATRIX_ENTRY = 256
 _BYTES_PER_SITE_AND_TIME = 64
 
@@ -45,11 +45,11 @@ class Builder:
     def model(self) -> QuadraticModel:
         table = self.settings.model
         kind = getattr(quadratic, table.kind)
-        self._require_room()
+        self._require_memory()
         h = self._h()
         pairing = {} if table.pairing is None else {"pairing": self._pairing(kind.statistics)}
         jumps = [self._jump(index, jump) for index, jump in enumerate(self.settings.jumps)]
-        with self.document.blame("model"):
+        with self.document.locate_errors("model"):
             model = kind(h, jumps, **pairing, dtype=_PRECISIONS[self.settings.solver.precision])
         return model.to(self.device)
 
@@ -61,7 +61,7 @@ class Builder:
             for name, shape in shapes.items()
             if getattr(table, name) is not None
         }
-        with self.document.blame("state"):
+        with self.document.locate_errors("state"):
             match table.implied_kind:
                 case "occupied":
                     filled = select_sites(table.occupied or [], L)
@@ -82,7 +82,7 @@ class Builder:
     def times(self) -> Tensor:
         if (table := self.settings.times) is None:
             raise self.document.error(("times",), "this table is missing. Add it, with a stop.")
-        self._require_room()
+        self._require_memory()
         if table.values is not None:
             shape = () if table.values.axes == 0 else (None,)
             grid = self._value(("times", "values"), table.values, shape)
@@ -91,7 +91,7 @@ class Builder:
         else:
             space: Any = np.geomspace if table.spacing == "log" else np.linspace
             grid = space(table.start, table.stop, table.points)
-        with self.document.blame("times", "values"):
+        with self.document.locate_errors("times", "values"):
             return as_times(grid)
 
     def solver_options(self) -> dict[str, Any]:
@@ -106,7 +106,7 @@ class Builder:
     def _given_h(self) -> Tensor:
         table = self.settings.model
         h = as_tensor(self._value(("model", "h"), table.h, (table.sites, table.sites)), "h")
-        with self.document.blame("model", "h"):
+        with self.document.locate_errors("model", "h"):
             require_square(h, "h")
         return h
 
@@ -122,15 +122,15 @@ class Builder:
         sites: Sequence[int] | None = None,
     ) -> Any:
         assert value is not None, f"the schema requires {key}"
-        with self.document.blame(*key):
+        with self.document.locate_errors(*key):
             return self.resolve(value, Slot(key, shape, self.document.path.parent, sites))
 
-    def _require_room(self) -> None:
+    def _require_memory(self) -> None:
         L, points = self.sites, self.settings.times.points if self.settings.times else 1
-        with self.document.blame("model", "sites"):
+        with self.document.locate_errors("model", "sites"):
             size = _BYTES_PER_MATRIX_ENTRY * L**2
             require_memory(size, f"{L} sites", "Use fewer sites.", self.device)
-        with self.document.blame("times", "points"):
+        with self.document.locate_errors("times", "points"):
             size += _BYTES_PER_SITE_AND_TIME * (L + 1) * points
             require_memory(size, f"{L} sites at {points} times", "Use fewer points.", self.device)
 
@@ -138,10 +138,10 @@ class Builder:
         table, L = self.settings.model, self.sites
         onsite = self._value(("model", "onsite"), table.onsite, (L,))
         if table.h is not None:
-            with self.document.blame("model", "onsite"):
+            with self.document.locate_errors("model", "onsite"):
                 return self._given_h + chain(L, 0.0, onsite).to(self._given_h.device)
         hopping = self._value(("model", "hopping"), table.hopping, (self._bonds,))
-        with self.document.blame("model"):
+        with self.document.locate_errors("model"):
             return chain(L, hopping, onsite, table.periodic)
 
     def _pairing(self, statistics: Any) -> Any:
@@ -149,7 +149,7 @@ class Builder:
         if table.has_pairing_matrix:
             return self._value(key, table.pairing, (L, L))
         amplitude = self._value(key, table.pairing, (self._bonds,))
-        with self.document.blame(*key):
+        with self.document.locate_errors(*key):
             return chain_pairing(L, amplitude, table.periodic, statistics=statistics)
 
     def _jump(self, index: int, table: JumpTable) -> Jump:
@@ -157,7 +157,7 @@ class Builder:
         vectors = ("u", "v") if table.kind == "mixed" else () if table.modes is None else ("modes",)
         sites = None
         if table.sites is not None or not vectors:
-            with self.document.blame(*key, "sites"):
+            with self.document.locate_errors(*key, "sites"):
                 sites = select_sites(":" if table.sites is None else table.sites, self.sites)
                 if not sites:
                     raise InputError("this list is empty. List a site, or remove the jump.")
@@ -170,7 +170,7 @@ class Builder:
             for name in ("rate", "efficiency")
         )
         kind = {"loss": quadratic.Loss, "gain": quadratic.Gain, "mixed": quadratic.MixedJump}
-        with self.document.blame(*key):
+        with self.document.locate_errors(*key):
             return kind[table.kind](
                 rate, efficiency=efficiency, name=table.name, **(place or {"sites": sites})
             )

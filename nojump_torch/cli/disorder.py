@@ -52,7 +52,7 @@ def first_sample(ensemble: Ensemble) -> tuple[Any, Any]:
 
 @dataclass(frozen=True)
 class _Noise:
-    """Uniform on [0, 1), or standard normal."""
+    """Standard noise for one distribution: uniform on [0, 1), or standard normal."""
 
     value: Random
     fixed: list[Tensor]
@@ -70,15 +70,15 @@ class _Noise:
 
 
 class _DisorderedFile:
-    """Builds the file's model once, with typical values, to find and check all that varies."""
+    """A model file as an ensemble's inputs. A first build with typical values collects them."""
 
     def __init__(self, document: Document, device: torch.device) -> None:
         self.document, self.device = document, device
         self.disorder: dict[str, tuple[_Noise, tuple[int, ...]]] = {}
         self.sweep: dict[str, np.ndarray] = {}
         self._fixed: dict[Key, np.ndarray] = {}  # so that data files are read only once
-        with suppress(NoSteadyStateError):  # that is for each sample to find out
-            self._build(self._discover)
+        with suppress(NoSteadyStateError):  # other draws may have a steady state
+            self._build(self._register)
 
     def build(self, **inputs: Tensor) -> tuple[QuadraticModel, GaussianState]:
         return self._build(lambda value, slot: self._resolve(value, slot, inputs))
@@ -88,7 +88,7 @@ class _DisorderedFile:
         model = builder.model()
         return model, builder.state(model)
 
-    def _discover(self, value: Source, slot: Slot) -> Any:
+    def _register(self, value: Source, slot: Slot) -> Any:
         if isinstance(value, Varying) and len(slot.shape) > 1:
             raise InputError(
                 "a matrix cannot be drawn or swept. Vary onsite, hopping, a rate or the pairing "
@@ -155,7 +155,7 @@ def _parts(value: Random, slot: Slot) -> list[tuple[Source, Slot]]:
 def _transform(
     law: str, noise: Tensor, a: Tensor, b: Tensor, strength: Tensor, probability: Tensor
 ) -> Tensor:
-    """The strength scales the departure from the mean, or for "lognormal" that of the log."""
+    """Draws from standard noise. `strength` scales the deviation from the mean (of the log)."""
     if law == "normal":
         return a + strength * b * noise
     if law == "lognormal":
@@ -172,7 +172,7 @@ def _transform(
 def _check_parameters(
     law: str, a: Tensor, b: Tensor, strength: Tensor, probability: Tensor
 ) -> None:
-    """Each has the shape (points of its sweep, entries)."""
+    """Refuse invalid parameters. Each has the shape (points of its sweep, entries)."""
     first, second = (f"the {name} of {law}" for name in DISTRIBUTIONS[law])
     real = {"strength": strength, "probability": probability}
     if law != "binary":

@@ -38,7 +38,7 @@ class Document:
         return _error(self.path, self.text, key, cause)
 
     @contextmanager
-    def blame(self, *key: str | int) -> Iterator[None]:
+    def locate_errors(self, *key: str | int) -> Iterator[None]:
         """Put this file, and the line of ``key``, in front of any ``InputError``."""
         try:
             yield
@@ -57,13 +57,13 @@ def read_document(path: PathLike) -> Document:
     try:
         return Document(path, text, Settings.model_validate(tables))
     except ValidationError as error:
-        faults = (_error(path, text, *_explain(fault)) for fault in error.errors())
-        raise InputError("\n".join(map(str, faults))) from None
+        problems = (_error(path, text, *_explain(problem)) for problem in error.errors())
+        raise InputError("\n".join(map(str, problems))) from None
 
 
 def _parse_toml(path: Path, text: str) -> dict[str, Any]:
     def as_toml(token: re.Match[str]) -> str:
-        """Respell what TOML forbids but only one thing can be meant by: .5, 1., 1D-3, True."""
+        """The token as valid TOML, where its meaning is clear: .5, 1., 1D-3, True."""
         if token["text"] and is_undecoded(token["text"]):
             line = 1 + text.count("\n", 0, token.start())
             raise error_at(path, line, f"the text {token['text']} {UNKNOWN_CODE_PAGE}.")
@@ -87,17 +87,17 @@ def _parse_toml(path: Path, text: str) -> dict[str, Any]:
         ) from None
 
 
-def _explain(fault: Any) -> tuple[Key, str]:
+def _explain(problem: Any) -> tuple[Key, str]:
     """The key and the cause of one of pydantic's errors."""
-    key, cause = fault["loc"], fault.get("ctx", {}).get("error")
+    key, cause = problem["loc"], problem.get("ctx", {}).get("error")
     if cause is not None:
         return (*key, cause.key) if isinstance(cause, BadKey) else key, str(cause)
-    if fault["type"] == "missing":
+    if problem["type"] == "missing":
         return key, f"this {'table' if len(key) == 1 else 'key'} is missing. Add it."
-    if fault["type"] == "model_type":
+    if problem["type"] == "model_type":
         return key, f"it must be one table, under the heading [{key[0]}]."
-    demand = fault["msg"].replace("Input should", "it must")
-    return key, f"{demand}, but it is {fault['input']!r:.60}."
+    demand = problem["msg"].replace("Input should", "it must")
+    return key, f"{demand}, but it is {problem['input']!r:.60}."
 
 
 def _error(path: Path, text: str, key: Key, cause: str) -> InputError:
@@ -105,7 +105,7 @@ def _error(path: Path, text: str, key: Key, cause: str) -> InputError:
 
 
 def _line_of(text: str, key: Key) -> int | None:
-    """The line that holds the longest start of ``key``. tomllib keeps no positions."""
+    """The line of ``key``, or of the nearest table around it. tomllib keeps no positions."""
     lines: dict[Key, int] = {}
     table: Key = ()
     for number, line in enumerate(text.lower().split("\n"), start=1):

@@ -18,7 +18,7 @@ from ..report.tables import write_ensemble_curves
 from .builder import Builder
 from .disorder import build_ensemble, ensemble_options
 from .document import Document
-from .run_folder import EVENTS, SETTINGS, noted_warnings, print_outputs, write_record
+from .run_folder import EVENTS, SETTINGS, print_outputs, recorded_warnings, write_settings
 
 
 def run_ensemble(document: Document, out: Path, device: str) -> None:
@@ -28,16 +28,16 @@ def run_ensemble(document: Document, out: Path, device: str) -> None:
     ensemble = build_ensemble(document, device)
     with TensorBoardLogger(out / EVENTS) as logger:
         began = time.perf_counter()
-        with noted_warnings() as messages, _telling_what_is_safe(out):
+        with recorded_warnings() as messages, _resume_hint(out):
             result = ensemble.solve(times, folder=out, logger=logger, **options)
         seconds, ranks = time.perf_counter() - began, Communicator.join(local_device(device))
         if not ranks.is_root:
             return
-        with staged_folder(out) as draft:
-            write_ensemble_curves(draft / "curves.csv", result)
-            result.plot(draft / "figure.png")
-            record = write_record(
-                draft / SETTINGS,
+        with staged_folder(out) as staging:
+            write_ensemble_curves(staging / "curves.csv", result)
+            result.plot(staging / "figure.png")
+            settings = write_settings(
+                staging / SETTINGS,
                 "ensemble run",
                 document,
                 method=result.method,
@@ -47,7 +47,7 @@ def run_ensemble(document: Document, out: Path, device: str) -> None:
                 failed=list(result.failed),
                 doubtful=list(result.doubtful),
             )
-        logger.log_settings(record)
+        logger.log_settings(settings)
     solver = f"{result.method} solver" + f" on {ranks.size} ranks" * (ranks.size > 1)
     sizes = f"{counted(result.samples, 'sample')}, {counted(len(times), 'time')}"
     print(f"{sizes}: {solver}, {seconds:.2f} s")
@@ -56,18 +56,18 @@ def run_ensemble(document: Document, out: Path, device: str) -> None:
 
 
 @contextmanager
-def _telling_what_is_safe(out: Path) -> Iterator[None]:
+def _resume_hint(out: Path) -> Iterator[None]:
     try:
         yield
     except (KeyboardInterrupt, OSError) as error:
         with suppress(InputError, OSError):  # there may be no checkpoint yet
-            safe = counted(EnsembleResult.load(out / CHECKPOINT).samples, "sample")
-            error.add_note(f"{out} holds {safe}, and the same command resumes.")
+            saved = counted(EnsembleResult.load(out / CHECKPOINT).samples, "sample")
+            error.add_note(f"{out} holds {saved}, and the same command resumes.")
         raise
 
 
 def _estimate(mean: float, error: float) -> str:
-    """A single sample has no error."""
+    """The mean ± its error, or the mean alone if there is a single sample."""
     return f"{mean:.6g}" + f" ± {error:.2g}" * (not math.isnan(error))
 
 

@@ -3,13 +3,13 @@
 import argparse
 from pathlib import Path
 
-from .arguments import add_job_arguments, output_folder
+from .arguments import add_common_arguments, output_folder
 
 NOT_CONVERGED = 3
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add_job_arguments(parser)
+    add_common_arguments(parser)
     parser.add_argument(
         "data", type=Path, nargs="+", metavar="DATA", help="CSV files of clicks or of curves"
     )
@@ -40,7 +40,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def execute(arguments: argparse.Namespace) -> int:
     from .document import read_document
 
-    # A slip in the file is reported before the wait for torch.
     document = read_document(arguments.file)
 
     from .fit_run import run_fit

@@ -16,7 +16,7 @@ from ..learning.curves_file import TIME
 from ..learning.result import estimate_rows
 from ..report import TensorBoardLogger
 from .document import Document
-from .run_folder import EVENTS, noted_warnings, print_outputs, write_record
+from .run_folder import EVENTS, print_outputs, recorded_warnings, write_settings
 from .unknowns import TrainableFile
 
 _OPTIONS = ("smoothness", "max_iterations", "errors", "duration", "records", "device")
@@ -34,14 +34,16 @@ def run_fit(document: Document, arguments: argparse.Namespace, out: Path) -> Fit
         for name, parameter in file.parameters.items()
         if name.endswith(".rate") and parameter().numel() > 1
     ]
+    if arguments.smoothness and not profiles:
+        raise InputError("--smoothness acts on rate profiles, but none is unknown. Drop it.")
     began = time.perf_counter()
-    with TensorBoardLogger(out / EVENTS / "fit") as logger, noted_warnings() as messages:
+    with TensorBoardLogger(out / EVENTS / "fit") as logger, recorded_warnings() as messages:
         result = fit(
             file.model,
             [file.state] * len(data),
             data,
             parameters=file.parameters,
-            smoothness=arguments.smoothness and _for_each(profiles, arguments.smoothness),
+            smoothness=arguments.smoothness and dict.fromkeys(profiles, arguments.smoothness),
             max_iterations=arguments.max_iterations,
             solver=solver,
             logger=logger,
@@ -50,22 +52,22 @@ def run_fit(document: Document, arguments: argparse.Namespace, out: Path) -> Fit
     seconds = time.perf_counter() - began
     facts = {option: getattr(arguments, option) for option in _OPTIONS}
     facts |= {"data": list(map(str, arguments.data)), "converged": result.converged}
-    with staged_folder(out) as draft, logger:
-        # These names leave room for a run of the same model file in the folder.
-        record = write_record(draft / "fit.json", "fit", document, **facts, warnings=messages)
-        logger.log_settings(record)
-        result.save(draft / "fit.npz")
-        result.plot(draft / "fit.png")
+    with staged_folder(out) as staging, logger:
+        # These names differ from those of `nojump run`, so both can share a folder.
+        settings = write_settings(staging / "fit.json", "fit", document, **facts, warnings=messages)
+        logger.log_settings(settings)
+        result.save(staging / "fit.npz")
+        result.plot(staging / "fit.png")
         header = ["parameter", "channel", "estimate", "error", "note"]
         rows = ([None if cell == "" else cell for cell in row] for row in estimate_rows(result))
-        write_csv(draft / "estimates.csv", header, rows)
+        write_csv(staging / "estimates.csv", header, rows)
     print(f"{file.model()!r}, {', '.join(map(repr, data))}: {seconds:.1f} s\n{result}")
     print_outputs(out, "estimates.csv", "fit.npz", "fit.png", "fit.json")
     return result
 
 
 def _read_data(arguments: argparse.Namespace, channels: list[str]) -> list[Any]:
-    """A table with a column of channels holds clicks, and any other holds curves."""
+    """Each data file as click records if it has a column of channels, or else as curves."""
     if len({path.expanduser().resolve() for path in arguments.data}) < len(arguments.data):
         raise InputError("A data file is listed twice, which would shrink the errors. Drop one.")
     data = [
@@ -81,9 +83,3 @@ def _read_data(arguments: argparse.Namespace, channels: list[str]) -> list[Any]:
         if getattr(arguments, flag) is not None and kind not in map(type, data):
             raise InputError(f"--{flag} is for {kind.__name__}, but DATA holds none. Drop it.")
     return data
-
-
-def _for_each(profiles: list[str], smoothness: float) -> dict[str, float]:
-    if not profiles:
-        raise InputError("--smoothness acts on rate profiles, but none is unknown. Drop it.")
-    return dict.fromkeys(profiles, smoothness)

@@ -2,7 +2,7 @@
 
 Each subcommand is a module with a one-line docstring, ``add_arguments(parser)`` and
 ``execute(arguments)``, which may return an exit status. It imports torch only inside ``execute``,
-so that help comes at once.
+after reading the model file, so that help and errors in the file appear at once.
 """
 
 import argparse
@@ -34,10 +34,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         with _plain_messages():
             return COMMANDS[arguments.command].execute(arguments) or 0
     except InputError as error:
-        _tell(f"error: {error}")
+        _print_message(f"error: {error}")
         return BAD_INPUT
     except OSError as error:
-        _tell(
+        _print_message(
             f"error: {error.filename}: {error.strerror}." if error.filename else f"error: {error}",
             error,
         )
@@ -46,10 +46,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         # torch reports a failed allocation as a RuntimeError, on the CPU without a subclass.
         if isinstance(error, RuntimeError) and not _NO_MEMORY.search(str(error)):
             raise
-        _tell("error: out of memory. Use fewer sites or times.")
+        _print_message("error: out of memory. Use fewer sites or times.")
         return FAILED
     except KeyboardInterrupt as interrupt:
-        _tell("interrupted.", interrupt)
+        _print_message("interrupted.", interrupt)
         return INTERRUPTED
 
 
@@ -67,7 +67,7 @@ def _plain_messages() -> Iterator[None]:
         text = _NO_GLYPH_REMARK if _NO_GLYPH.match(str(message)) else str(message)
         if text not in shown:
             shown.add(text)
-            _tell(f"warning: {text}")
+            _print_message(f"warning: {text}")
 
     threading.excepthook = hook
     try:
@@ -92,5 +92,5 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _tell(message: str, error: BaseException | None = None) -> None:
+def _print_message(message: str, error: BaseException | None = None) -> None:
     print(f"nojump: {message}", *getattr(error, "__notes__", ()), file=sys.stderr)

@@ -54,23 +54,14 @@ def load_model_file(path: PathLike, *, device: str | torch.device = "cpu") -> Mo
     if document.settings.ensemble is None:
         return build_model_file(builder)
     ensemble = build_ensemble(document, device)
-    model, state = first_sample(ensemble)
+    (model, state), times = first_sample(ensemble), builder.times()
+    options, settings = ensemble_options(document), document.settings.resolved()
     return ModelFile(
-        model=model,
-        state=state,
-        times=builder.times(),
-        options=ensemble_options(document),
-        settings=document.settings.resolved(),
-        ensemble=ensemble,
+        model=model, state=state, times=times, options=options, settings=settings, ensemble=ensemble
     )
 
 
 def build_model_file(builder: Builder) -> ModelFile:
-    times, model = builder.times(), builder.model()
-    return ModelFile(
-        model=model,
-        state=builder.state(model),
-        times=times,
-        options=builder.solver_options(),
-        settings=builder.settings.resolved(),
-    )
+    times, model, settings = builder.times(), builder.model(), builder.settings.resolved()
+    state, options = builder.state(model), builder.solver_options()
+    return ModelFile(model=model, state=state, times=times, options=options, settings=settings)

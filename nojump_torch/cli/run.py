@@ -6,11 +6,11 @@ from dataclasses import replace
 
 from ..base.counts import as_count
 from ..base.errors import InputError
-from .arguments import add_job_arguments, output_folder
+from .arguments import add_common_arguments, output_folder
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add_job_arguments(parser)
+    add_common_arguments(parser)
     parser.add_argument(
         "--samples", type=float, metavar="N", help="the size of an ensemble, in place of the file's"
     )
@@ -19,7 +19,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def execute(arguments: argparse.Namespace) -> None:
     from .document import read_document
 
-    # A slip in the file is reported before the wait for torch.
     document, samples = read_document(arguments.file), arguments.samples
     table = document.settings.ensemble
     if samples is not None:

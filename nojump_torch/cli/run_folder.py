@@ -20,7 +20,7 @@ EVENTS, SETTINGS = "tensorboard", "settings.json"
 
 
 @contextmanager
-def noted_warnings() -> Iterator[list[str]]:
+def recorded_warnings() -> Iterator[list[str]]:
     """A list that gets the messages of the block's warnings, which are shown when it ends."""
     messages: list[str] = []
     with warnings.catch_warnings(record=True) as caught:
@@ -31,9 +31,9 @@ def noted_warnings() -> Iterator[list[str]]:
         warnings.showwarning(warning.message, warning.category, warning.filename, warning.lineno)
 
 
-def write_record(path: Path, kind: str, document: Document, **facts: Any) -> dict[str, Any]:
-    """Write the settings and the facts of a job as JSON, and return them."""
-    record = {
+def write_settings(path: Path, kind: str, document: Document, **facts: Any) -> dict[str, Any]:
+    """Write the file's settings and further facts about the run as JSON, and return them."""
+    settings = {
         "format": "nojump_torch",
         "kind": kind,
         "version": FOLDER_VERSION,
@@ -42,8 +42,8 @@ def write_record(path: Path, kind: str, document: Document, **facts: Any) -> dic
         **facts,
         "software": {"nojump_torch": __version__, "torch": str(torch.__version__)},
     }
-    write_text(path, json.dumps(record, indent=2) + "\n")
-    return record
+    write_text(path, json.dumps(settings, indent=2) + "\n")
+    return settings
 
 
 def print_outputs(out: Path, *names: str) -> None:

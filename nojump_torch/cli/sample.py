@@ -4,13 +4,13 @@ import argparse
 import secrets
 
 from ..base.errors import InputError
-from .arguments import add_job_arguments, output_folder
+from .arguments import add_common_arguments, output_folder
 
-FILE_NAME, RECORD_NAME = "clicks.csv", "clicks.json"
+FILE_NAME, SETTINGS_NAME = "clicks.csv", "clicks.json"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add_job_arguments(parser)
+    add_common_arguments(parser)
     parser.add_argument(
         "--records", type=int, default=100, metavar="R", help="how many records (default: 100)"
     )
@@ -31,7 +31,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def execute(arguments: argparse.Namespace) -> None:
     from .document import read_document
 
-    # A slip in the file is reported before the wait for torch.
     document, out = read_document(arguments.file), output_folder(arguments)
     if (out / FILE_NAME).exists():
         raise InputError(f"{out / FILE_NAME} exists already. Give another --out, or delete it.")
@@ -40,17 +39,17 @@ def execute(arguments: argparse.Namespace) -> None:
     from ..files.atomic import staged_folder
     from .builder import Builder
     from .model_file import build_model_file
-    from .run_folder import write_record
+    from .run_folder import write_settings
 
-    job = build_model_file(Builder(document, device=arguments.device))
+    loaded = build_model_file(Builder(document, device=arguments.device))
     seed = secrets.randbelow(2**32) if arguments.seed is None else arguments.seed
-    duration = job.times[-1].item() if arguments.duration is None else arguments.duration
+    duration = loaded.times[-1].item() if arguments.duration is None else arguments.duration
     options = {"records": arguments.records, "seed": seed, "max_clicks": arguments.max_clicks}
-    with staged_folder(out) as draft:
-        records = sample_clicks(job.model, job.state, duration, **options)
-        records.save(draft / FILE_NAME, labels=job.model.channels)
-        write_record(draft / RECORD_NAME, "clicks", document, duration=duration, **options)
-    print(f"{job.model!r}, seed {seed}: {records!r}")
-    if job.model.statistics == "boson":
+    with staged_folder(out) as staging:
+        records = sample_clicks(loaded.model, loaded.state, duration, **options)
+        records.save(staging / FILE_NAME, labels=loaded.model.channels)
+        write_settings(staging / SETTINGS_NAME, "clicks", document, duration=duration, **options)
+    print(f"{loaded.model!r}, seed {seed}: {records!r}")
+    if loaded.model.statistics == "boson":
         print("Each record ends at its first click, after which bosons are not Gaussian.")
-    print(f"Wrote {FILE_NAME} and {RECORD_NAME} to {out}")
+    print(f"Wrote {FILE_NAME} and {SETTINGS_NAME} to {out}")

@@ -1,4 +1,4 @@
-"""The base of every table in a model file: strict about values, helpful about names."""
+"""The base class of a model file's tables, which checks types and suggests misspelt keys."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -9,7 +9,7 @@ from ..files.text import suggestion
 
 
 class BadKey(ValueError):
-    """A fault that a table finds in one of its keys, so that the error can give the key's line."""
+    """An error in one key of a table. It carries the key, so that the message can give its line."""
 
     def __init__(self, key: str, cause: str) -> None:
         super().__init__(cause)

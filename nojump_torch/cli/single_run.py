@@ -13,7 +13,7 @@ from ..report.tables import write_curves
 from .builder import Builder
 from .document import Document
 from .model_file import build_model_file
-from .run_folder import EVENTS, SETTINGS, noted_warnings, print_outputs, write_record
+from .run_folder import EVENTS, SETTINGS, print_outputs, recorded_warnings, write_settings
 
 RESULT = "result.npz"
 
@@ -21,22 +21,22 @@ RESULT = "result.npz"
 def run_single(document: Document, out: Path, device: str) -> None:
     if (out / CHECKPOINT).exists():
         raise InputError(f"{out} holds an ensemble's run. Give another folder, or delete it.")
-    job = build_model_file(Builder(document, device=device))
-    with staged_folder(out, supersedes=f"{EVENTS}/events.out.tfevents.*") as draft:
+    loaded = build_model_file(Builder(document, device=device))
+    with staged_folder(out, supersedes=f"{EVENTS}/events.out.tfevents.*") as staging:
         began = time.perf_counter()
-        with document.blame("solver"), noted_warnings() as messages:
-            result = job.solve()
+        with document.locate_errors("solver"), recorded_warnings() as messages:
+            result = loaded.solve()
         seconds = time.perf_counter() - began
-        result.save(draft / RESULT)
-        write_curves(draft / "curves.csv", result)
-        result.plot(draft / "figure.png")
-        facts = {"method": result.method, "device": str(job.model.device), "warnings": messages}
-        record = write_record(draft / SETTINGS, "run", document, **facts)
-        with TensorBoardLogger(draft / EVENTS) as logger:
+        result.save(staging / RESULT)
+        write_curves(staging / "curves.csv", result)
+        result.plot(staging / "figure.png")
+        facts = {"method": result.method, "device": str(loaded.model.device), "warnings": messages}
+        settings = write_settings(staging / SETTINGS, "run", document, **facts)
+        with TensorBoardLogger(staging / EVENTS) as logger:
             logger.log_result(result)
-            logger.log_settings(record)
+            logger.log_settings(settings)
     times = counted(len(result.times), "time")
-    print(f"{job.model!r}, {times}: {result.method} solver, {seconds:.2f} s")
+    print(f"{loaded.model!r}, {times}: {result.method} solver, {seconds:.2f} s")
     print(_summary(result))
     print_outputs(out, "curves.csv", RESULT, "figure.png", SETTINGS)
 

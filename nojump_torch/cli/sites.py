@@ -28,21 +28,18 @@ Sites = Annotated[list[int] | str, BeforeValidator(_parse_sites)]
 
 def select_sites(sites: list[int] | str, size: int) -> Sequence[int]:
     """The chosen sites of a chain of ``size``. Negative numbers count from its end."""
+    numbering = f"The {size} sites count from 0 to {size - 1}."
     if isinstance(sites, str):
         bounds = slice(*(int(part) if part else None for part in sites.split(":")))
         chosen = range(size)[bounds]
         # Python would clip a slice that overshoots, and so hide a wrong number of sites.
         if not chosen or max(abs(bounds.start or 0), abs(bounds.stop or 0)) > size:
-            raise InputError(f"the slice {sites!r} is empty or out of range. {_numbering(size)}")
+            raise InputError(f"the slice {sites!r} is empty or out of range. {numbering}")
         return chosen
     for site in sites:
         if not -size <= site < size:
-            raise InputError(f"site {site} is out of range. {_numbering(size)}")
+            raise InputError(f"site {site} is out of range. {numbering}")
     listed = [site % size for site in sites]
     if len(set(listed)) < len(listed):
         raise InputError("a site comes twice. List each one once.")
     return listed
-
-
-def _numbering(size: int) -> str:
-    return f"The {size} sites count from 0 to {size - 1}."

@@ -66,7 +66,7 @@ class TrainableFile:
 
 
 def _start(value: Unknown, slot: Slot) -> np.ndarray:
-    """The start of each free entry."""
+    """The starting value of each free entry."""
     if slot.key[0] == "times":
         raise InputError("the times cannot be unknown. Give them as numbers.")
     if len(slot.shape) == 2 and slot.key[0] != "jumps":

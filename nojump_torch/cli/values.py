@@ -28,7 +28,7 @@ def key_name(key: Key) -> str:
 
 @dataclass(frozen=True)
 class Slot:
-    """The place that a value fills.
+    """The key of a model file that a value is given for, and the shape that it must have.
 
     Attributes:
         key: Its path in the file, such as ``("jumps", 1, "rate")``.
@@ -62,15 +62,15 @@ class Slot:
 
 
 class Source(Section):
-    """Where a value comes from."""
+    """One way to give a value: inline, in a file, as an unknown, a sweep or a distribution."""
 
     @property
     def axes(self) -> int | None:
-        """How many axes the value has, if that shows without reading it."""
+        """How many axes the value has, or None if a file must be read to tell."""
         return None
 
     def read(self, slot: Slot) -> np.ndarray:
-        """The fixed value. A source without one leaves this to a ``Resolve`` of its own."""
+        """The value as an array. Sweeps and distributions have none, and raise."""
         raise InputError("a fixed value is needed here. Give a number, a list or a file.")
 
 
@@ -130,7 +130,7 @@ class Unknown(Source):
     shared: bool = False
 
     @model_validator(mode="after")
-    def _starts_somewhere(self) -> Self:
+    def _has_fixed_start(self) -> Self:
         if not isinstance(self.unknown, Inline | FromFile):
             raise BadKey("unknown", "its start must be a number, a list or a file.")
         return self
@@ -208,7 +208,7 @@ class Random(Varying):
 
     @property
     def parts(self) -> dict[Key, Source]:
-        """The two parameters, the strength and the probability, by their keys within it."""
+        """The two parameters, the strength and the probability, by their relative keys."""
         pair: dict[Key, Source] = {(self.law, k): x for k, x in enumerate(getattr(self, self.law))}
         probability = self.probability or Inline(entries=0.5)
         return pair | {("strength",): self.strength, ("probability",): probability}
@@ -224,7 +224,7 @@ Resolve = Callable[[Source, Slot], Any]
 
 
 def read_value(value: Source, slot: Slot) -> np.ndarray:
-    """The ``Resolve`` of a plain run, and the one to fall back on."""
+    """The default ``Resolve``, which reads a fixed value."""
     return value.read(slot)
 
 

@@ -11,7 +11,7 @@ from pathlib import Path
 from ..base.errors import InputError
 from ..dynamics import Result
 from ..files.archive import read_archive, write_archive
-from ..files.atomic import DRAFTS, as_folder
+from ..files.atomic import TEMPORARY_GLOB, as_folder
 from .fingerprint import Fingerprint
 from .result import KIND, VERSION, EnsembleResult, pack_result, unpack_fields
 
@@ -69,7 +69,11 @@ class Checkpoint:
                 "Ask for at least as many, or give another folder."
             )
         stale = [file for file, first in self._sample_files().items() if first >= earlier.samples]
-        for file in [*stale, *self.path.glob(DRAFTS), *(self.path / SAMPLES).glob(DRAFTS)]:
+        for file in [
+            *stale,
+            *self.path.glob(TEMPORARY_GLOB),
+            *(self.path / SAMPLES).glob(TEMPORARY_GLOB),
+        ]:
             if file.is_file():
                 file.unlink()
         return earlier
@@ -84,7 +88,5 @@ class Checkpoint:
 
     def _sample_files(self) -> dict[Path, int]:
         """Each file, with the index of its first sample."""
-        named = (
-            (file, _SAMPLE_FILE.fullmatch(file.name)) for file in self.path.glob(f"{SAMPLES}/*")
-        )
-        return {file: int(match[1]) for file, match in named if match}
+        files = self.path.glob(f"{SAMPLES}/*")
+        return {x: int(match[1]) for x in files if (match := _SAMPLE_FILE.fullmatch(x.name))}

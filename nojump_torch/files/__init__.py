@@ -1,4 +1,4 @@
-"""Reading people's tables and writing our own files safely."""
+"""Reading tables from any program, and writing files atomically."""
 
 from .arrays import read_matrix, read_profile
 

@@ -21,8 +21,8 @@ from .atomic import PathLike, atomic_write
 
 _HEADER = "header.json"
 _FORMAT = "nojump_torch"
-# All that zipfile, json and NumPy raise on damaged bytes.
-DAMAGE = (
+# The errors that zipfile, json and NumPy raise on a corrupt file.
+CORRUPTION_ERRORS = (
     zipfile.BadZipFile,
     zlib.error,
     ValueError,
@@ -36,7 +36,7 @@ DAMAGE = (
 
 
 class _Entries(dict[str, Any]):
-    """A dictionary that blames the file for a missing key."""
+    """A dictionary whose missing keys raise an InputError that names the file."""
 
     def __init__(self, path: PathLike, entries: Mapping[str, Any]) -> None:
         super().__init__(entries)
@@ -80,7 +80,7 @@ def read_archive(path: PathLike, *, kind: str, version: int) -> Archive:
         raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
     with stream:
         if stream.read(2) != b"PK":
-            raise _foreign(path, kind)
+            raise _wrong_format(path, kind)
         try:
             with zipfile.ZipFile(stream) as archive:
                 header = _read_header(archive, path, kind, version)
@@ -88,7 +88,7 @@ def read_archive(path: PathLike, *, kind: str, version: int) -> Archive:
                 arrays = {name.removesuffix(".npy"): _read_array(archive, name) for name in names}
         except InputError:
             raise
-        except DAMAGE as error:
+        except CORRUPTION_ERRORS as error:
             raise InputError(
                 f"{path} is damaged or cut short ({error}). Copy or write it again."
             ) from None
@@ -100,7 +100,7 @@ def _read_header(
 ) -> dict[str, Any]:
     header = json.loads(archive.read(_HEADER)) if _HEADER in archive.namelist() else None
     if not isinstance(header, dict) or header.get("format") != _FORMAT:
-        raise _foreign(path, kind)
+        raise _wrong_format(path, kind)
     if header.get("kind") != kind:
         raise InputError(
             f"{path} is a file of kind {header.get('kind')!r}, not {kind!r}. Check the path."
@@ -124,5 +124,5 @@ def _read_array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
     return array
 
 
-def _foreign(path: PathLike, kind: str) -> InputError:
+def _wrong_format(path: PathLike, kind: str) -> InputError:
     return InputError(f"{path} is not a {kind} file written by nojump_torch. Check the path.")

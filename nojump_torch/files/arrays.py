@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .archive import DAMAGE
+from .archive import CORRUPTION_ERRORS
 from .atomic import PathLike
 from .rows import Row
 from .table import Table, read_table
@@ -70,7 +70,7 @@ def _read_npy(path: PathLike) -> np.ndarray | None:
         return None
     try:
         values = np.load(io.BytesIO(data), allow_pickle=False)
-    except DAMAGE as error:
+    except CORRUPTION_ERRORS as error:
         cause = f"this is not a whole .npy file of numbers ({error}). Save it again."
         raise error_at(path, None, cause) from None
     if values.dtype.kind not in "biufc" or not values.size or not np.isfinite(values).all():
@@ -83,7 +83,7 @@ def _columns(table: Table, positions: Sequence[int]) -> np.ndarray:
 
 
 def _without_column_numbers(table: Table) -> Table:
-    """pandas heads unnamed columns with an empty corner and 0, 1, 2, ..., which are not data."""
+    """The table with pandas' row of column numbers (empty, 0, 1, ...) taken as its header."""
     numbering = ["", *map(str, range(table.width - 1))]
     if table.header or len(table) < 2 or table.rows[0].cells != numbering:
         return table
@@ -101,7 +101,7 @@ def _has_row_numbers(table: Table) -> bool:
 def _profile(table: Table, column: str | None, sites: Sequence[int] | None) -> np.ndarray:
     if not table.rows:
         raise table.error(None, "no values follow the header. Add them.")
-    table = _settle_commas(table, sites)
+    table = _resolve_decimal_commas(table, sites)
     site = table.find(_SITE)
     positions = [at for at in range(_has_row_numbers(table), table.width) if at != site]
     is_unnamed = column is None and (not table.header or table.header.is_comment)
@@ -120,8 +120,8 @@ def _profile(table: Table, column: str | None, sites: Sequence[int] | None) -> n
     return values if site is None else values[_order(table, site, sites)]
 
 
-def _settle_commas(table: Table, sites: Sequence[int] | None) -> Table:
-    """Rows such as 0,25 are two cells or one number. Take the only reading that fits."""
+def _resolve_decimal_commas(table: Table, sites: Sequence[int] | None) -> Table:
+    """The table with rows such as 0,25 read as two cells or one number, whichever fits."""
     texts = [",".join(filter(None, row.cells)) for row in table.rows]
     is_one_number = re.compile(r"[+-]?\d+(,\d+)?([eEdD][+-]?\d+)?").fullmatch
     if table.delimiter != "," or table.width != 2 or not all(map(is_one_number, texts)):

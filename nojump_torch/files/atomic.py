@@ -11,8 +11,8 @@ from typing import BinaryIO
 from ..base.errors import InputError
 
 PathLike = str | os.PathLike[str]
-# What a killed process may leave behind.
-DRAFTS = ".*.partial"
+# The names of temporary files, which a killed process may leave behind.
+TEMPORARY_GLOB = ".*.partial"
 
 
 @contextmanager
@@ -23,21 +23,21 @@ def atomic_write(path: PathLike) -> Iterator[BinaryIO]:
     """
     target = Path(path).expanduser().resolve()
     target.parent.mkdir(parents=True, exist_ok=True)
-    draft = target.with_name(_draft_name())
+    temporary = target.with_name(_temporary_name())
     try:
-        with draft.open("xb") as stream:
+        with temporary.open("xb") as stream:
             yield stream
             stream.flush()
             os.fsync(stream.fileno())
         if target.is_file():
-            shutil.copymode(target, draft)
-        draft.replace(target)
+            shutil.copymode(target, temporary)
+        temporary.replace(target)
     except OSError as error:
-        if error.errno is not None and error.filename in (None, str(draft)):
+        if error.errno is not None and error.filename in (None, str(temporary)):
             raise OSError(error.errno, error.strerror, str(path)) from error
         raise
     finally:
-        draft.unlink(missing_ok=True)
+        temporary.unlink(missing_ok=True)
 
 
 def write_text(path: PathLike, text: str) -> None:
@@ -48,18 +48,24 @@ def write_text(path: PathLike, text: str) -> None:
 
 @contextmanager
 def staged_folder(path: PathLike, *, supersedes: str | None = None) -> Iterator[Path]:
-    """A draft folder, whose files move into ``path`` only once all of them are written.
+    """A temporary folder, whose files move into ``path`` only once all of them are written.
 
     Earlier files that match the glob ``supersedes`` are then removed. All others stay.
     """
     target = as_folder(path)
-    draft = target / _draft_name()
-    draft.mkdir(parents=True)
+    temporary = target / _temporary_name()
+    temporary.mkdir(parents=True)
     try:
-        with _named_as(target, draft):
-            yield draft
-        written = [file for file in draft.rglob("*") if file.is_file()]
-        moves = {file: target / file.relative_to(draft) for file in written}
+        try:
+            yield temporary
+        except OSError as error:
+            # Name the file that the user expects, not the hidden temporary one.
+            if isinstance(error.filename, str) and Path(error.filename).is_relative_to(temporary):
+                error.filename = str(target / Path(error.filename).relative_to(temporary))
+            error.add_note(f"No earlier file in {target} was harmed.")
+            raise
+        written = [file for file in temporary.rglob("*") if file.is_file()]
+        moves = {file: target / file.relative_to(temporary) for file in written}
         stale = set(target.glob(supersedes) if supersedes else ()) - set(moves.values())
         for destination in moves.values():
             destination.parent.mkdir(parents=True, exist_ok=True)
@@ -68,19 +74,7 @@ def staged_folder(path: PathLike, *, supersedes: str | None = None) -> Iterator[
         for file in stale:
             file.unlink()
     finally:
-        shutil.rmtree(draft, ignore_errors=True)
-
-
-@contextmanager
-def _named_as(target: Path, draft: Path) -> Iterator[None]:
-    """A failed write names the file that the user expects, not its hidden draft."""
-    try:
-        yield
-    except OSError as error:
-        if isinstance(error.filename, str) and Path(error.filename).is_relative_to(draft):
-            error.filename = str(target / Path(error.filename).relative_to(draft))
-        error.add_note(f"No earlier file in {target} was harmed.")
-        raise
+        shutil.rmtree(temporary, ignore_errors=True)
 
 
 def as_folder(path: PathLike) -> Path:
@@ -91,5 +85,5 @@ def as_folder(path: PathLike) -> Path:
     return folder
 
 
-def _draft_name() -> str:
-    return DRAFTS.replace("*", uuid.uuid4().hex)
+def _temporary_name() -> str:
+    return TEMPORARY_GLOB.replace("*", uuid.uuid4().hex)

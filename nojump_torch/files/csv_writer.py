@@ -22,10 +22,10 @@ def write_csv(path: PathLike, header: Sequence[str], rows: Iterable[Sequence[Cel
     """
     with atomic_write(path) as stream:
         for row in chain([header], rows):
-            stream.write((",".join(map(_spell, row)) + "\n").encode())
+            stream.write((",".join(map(_format_cell, row)) + "\n").encode())
 
 
-def _spell(cell: Cell) -> str:
+def _format_cell(cell: Cell) -> str:
     if cell is None:
         return ""
     if not isinstance(cell, str):

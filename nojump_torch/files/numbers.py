@@ -38,7 +38,7 @@ def parse_number(text: str) -> float | complex | None:
 
 
 def _sum_of_terms(text: str) -> float | complex | None:
-    """At most one real and one imaginary term, the second with a sign."""
+    """The value of at most one real and one imaginary term, such as 1-2i, or None."""
     parts: dict[bool, float] = {}
     position = 0
     while position < len(text):

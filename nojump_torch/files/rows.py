@@ -103,7 +103,7 @@ def best_delimiter(lines: Sequence[tuple[int, str]], candidates: Sequence[str]) 
 
     def score(delimiter: str) -> int:
         rows = [split_line(line, delimiter) for line in sample]
-        # A title is not evidence: "Run 5 of 7" has more numbers when it is split at spaces.
+        # Ignore titles: "Run 5 of 7" would count in favour of splitting at spaces.
         data = [row for row in rows if row and is_data(row[0])] or rows
         cells = [cell for row in data for cell in row]
         return sum(1 if parse_number(cell) is not None else -is_data(cell) for cell in cells)

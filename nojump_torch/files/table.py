@@ -63,8 +63,8 @@ class Table:
 
     def error(self, row: int | None, cause: str) -> InputError:
         """An error to raise about row number ``row`` (from 0), or about the header for None."""
-        blamed = self.header if row is None else self.rows[row]
-        return error_at(self.path, blamed.line if blamed else None, cause)
+        source = self.header if row is None else self.rows[row]
+        return error_at(self.path, source.line if source else None, cause)
 
     def require(self, valid: np.ndarray, cause: str) -> None:
         """Raise the error about the first row that is not ``valid``."""
@@ -81,14 +81,12 @@ class Table:
 
     def cells(self, column: Column) -> list[float | complex | str | None]:
         """Each cell as a number, as text, or as None where it is empty."""
-        at = self._position(column)
-        self._refuse_hidden_rows(at)
+        at = self._text_position(column)
         return [self._value(row, at) for row in range(len(self))]
 
     def texts(self, column: Column) -> list[str]:
         """Each cell as text; an empty one is ``""``."""
-        at = self._position(column)
-        self._refuse_hidden_rows(at)
+        at = self._text_position(column)
         return [self._text(row, at) for row in range(len(self))]
 
     def numbers(
@@ -166,12 +164,14 @@ class Table:
                 "use no thousands separator.",
             )
 
-    def _refuse_hidden_rows(self, at: int) -> None:
-        """Text such as #7 in the first column would make its row vanish as a comment."""
+    def _text_position(self, column: Column) -> int:
+        """A text column's position. Refuses a comment that may be a row starting with, say, #7."""
+        at = self._position(column)
         for comment in self.comments if at == 0 else ():
             if len(comment.cells) == self.width > 1 and any(map(is_data, comment.cells[1:])):
                 cause = "this could be a comment or a row. Remove it, or quote its first cell."
                 raise error_at(self.path, comment.line, cause)
+        return at
 
 
 def read_table(path: PathLike, *, required: Sequence[Name] = ()) -> Table:
@@ -265,10 +265,10 @@ def _find_numbers(path: PathLike, rows: list[Row]) -> tuple[Row | None, list[Row
 
 
 def _rectangular(table: Table) -> Table:
-    """Check the rows' widths, and drop the empty columns around the table."""
+    """The table with rows of equal width, and without empty columns at its sides."""
     everything = [table.header, *table.rows] if table.header else table.rows
-    model = table.header or max(table.rows, key=lambda row: len(row.cells))
-    width = len(model.cells)
+    widest = table.header or max(table.rows, key=lambda row: len(row.cells))
+    width = len(widest.cells)
     for row in table.rows:
         # Trailing empty cells are often left out, but spaces do not show which one is missing.
         is_short = len(row.cells) < width and table.delimiter == SPACES
@@ -276,7 +276,7 @@ def _rectangular(table: Table) -> Table:
             raise error_at(
                 table.path,
                 row.line,
-                f"this row has {len(row.cells)} cells, but line {model.line} has "
+                f"this row has {len(row.cells)} cells, but line {widest.line} has "
                 f"{width}. Make the rows equally long; with decimal commas, separate the cells "
                 "by semicolons.",
             )

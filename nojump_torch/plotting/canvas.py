@@ -1,4 +1,4 @@
-"""Figures that leave pyplot and its backend alone, and what all our panels share."""
+"""Figures made without pyplot, and helpers that all panels share."""
 
 import io
 from pathlib import Path
@@ -62,13 +62,13 @@ def save_figure(figure: Figure, path: PathLike | None) -> Figure:
 
 
 def draw_line(axes: Axes, times: np.ndarray, values: np.ndarray, **style: object) -> None:
-    """Curves of shape (T[, ·]). A short grid gets markers, without which one point is invisible."""
+    """Draw curves of shape (T[, ·]). A short grid gets markers, so that a single point shows."""
     for line in axes.plot(times, values, marker="o" if len(times) < 10 else None, markersize=4):
         line.set(**style)
 
 
 def draw_legend(axes: Axes, *handles_and_labels: Any) -> None:
-    """A legend whose names neither squeeze the panels nor go through TeX."""
+    """Draw a legend that takes no room from the panels, and whose names skip TeX."""
     legend = axes.legend(*handles_and_labels, fontsize="small", frameon=False)
     legend.set_in_layout(False)
     for text in legend.get_texts():

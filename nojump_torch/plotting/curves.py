@@ -1,4 +1,4 @@
-"""A result as NumPy curves with one batch axis, and as ``curves.csv``."""
+"""The curves of a result and of an ensemble as NumPy arrays, for figures and logs."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,7 +12,7 @@ from ..base.tensors import Numbers, as_tensor, cast
 
 # The quantiles that bound an ensemble's shaded band.
 BAND = (0.05, 0.95)
-# More curves than this can be told apart neither by colour nor in a list of runs.
+# More curves than this are hard to tell apart, by colour or in a list of runs.
 MOST_MEMBERS = 10
 
 
@@ -48,7 +48,7 @@ class ResultLike(Protocol):
 
 @dataclass(frozen=True)
 class Curves:
-    """Every array has the shape (members, T[, ·]); a result without a batch has one member."""
+    """A result's curves, each of shape (members, T[, ·]). Without a batch there is one member."""
 
     times: np.ndarray
     log_p_no: np.ndarray

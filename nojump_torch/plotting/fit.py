@@ -64,7 +64,7 @@ def _draw_estimate(
     axes.set(ylabel=plot_text(name), xlabel="entry", xlim=(-0.5, len(values) - 0.5))
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     axes.ticklabel_format(axis="y", useOffset=False)
-    if np.ptp(axes.get_ylim()) < 1e-6 * abs(values).max():  # a zoom would show only digits
+    if np.ptp(axes.get_ylim()) < 1e-6 * abs(values).max():  # do not zoom in on rounding errors
         axes.set_ylim(*sorted(values[0].real * np.array([0.9, 1.1])))
     channels = [channel_of.get(f"{name}[{k}]", "") for k in index]
     if all(channels):

@@ -76,7 +76,7 @@ def draw_occupations(
 
 
 def _draw_members(axes: Axes, times: np.ndarray, values: np.ndarray, names: list[str]) -> None:
-    if np.ptp(values) < 1e-9 * abs(values).max():  # a constant, whose rounding is not worth a zoom
+    if np.ptp(values) < 1e-9 * abs(values).max():  # constant: do not zoom in on rounding errors
         axes.set_ylim(*sorted(values.flat[0] * np.array([0.9, 1.1])))
     if len(names) < len(values):
         _draw_faint(axes, times, values, f"{min(len(values), _FAINT_CURVES)} of {len(values)}")
@@ -85,7 +85,7 @@ def _draw_members(axes: Axes, times: np.ndarray, values: np.ndarray, names: list
     shades = colormaps["viridis"](np.linspace(0, 0.95, len(names)))
     for member, name in enumerate(names):
         color = f"C{member}" if len(names) <= MOST_MEMBERS else shades[member]
-        # A long sweep names evenly spaced members, and its shades place the others.
+        # The legend of a long sweep names only some members, evenly spaced.
         is_named = member in even_indices(len(names), MOST_MEMBERS)
         draw_line(
             axes, times, values[member], color=color, label=plot_text(name) if is_named else "_"

@@ -1,4 +1,4 @@
-"""TensorBoard, plots and tables."""
+"""TensorBoard logs and CSV tables."""
 
 from .logger import TensorBoardLogger
 

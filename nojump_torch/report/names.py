@@ -1,4 +1,4 @@
-"""Keep users' names as plain text in plots, tags, folders and Markdown."""
+"""Users' names as safe TensorBoard tags, folder names and Markdown."""
 
 import re
 from collections.abc import Iterable, Sequence

@@ -1,4 +1,4 @@
-"""TensorBoard's horizontal axis counts whole steps: make them a round multiple of time."""
+"""Times as TensorBoard steps, which must be whole numbers."""
 
 import math
 
@@ -17,13 +17,10 @@ def time_steps(times: np.ndarray) -> tuple[list[int], str]:
     gaps = np.diff(times, prepend=0.0)
     finest = gaps[gaps > 0].min(initial=np.inf)
     for exponent in range(_USUAL_EXPONENT, 300, 3):
-        if finest * 10.0**exponent >= 10 or _is_whole(times * 10.0**exponent):
+        steps = times * 10.0**exponent
+        if finest * 10.0**exponent >= 10 or np.allclose(steps, np.rint(steps), rtol=1e-6, atol=0):
             break
     if times.max() > 0:
         exponent = min(exponent, math.floor(math.log10(_LARGEST_STEP) - math.log10(times.max())))
     factor = "1000" if exponent == _USUAL_EXPONENT else f"1e{exponent}"
     return np.rint(times * 10.0**exponent).astype(np.int64).tolist(), f"step = {factor} t"
-
-
-def _is_whole(values: np.ndarray) -> bool:
-    return np.allclose(values, np.rint(values), rtol=1e-6, atol=0)

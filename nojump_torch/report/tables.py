@@ -20,7 +20,7 @@ def write_curves(path: PathLike, result: Result) -> None:
 
 
 def write_ensemble_curves(path: PathLike, result: EnsembleResult) -> None:
-    """The columns of a single run, then the statistics and the sweep. Points follow each other."""
+    """Write a single run's columns, the statistics and the sweep, one point after another."""
     shape = result.log_p_no.shape
     labels = [WTD_PREFIX + channel for channel in result.channels]
     columns = {"t": result.times.expand(shape), "log_p_no": result.log_p_no, "p_no": result.p_no}
