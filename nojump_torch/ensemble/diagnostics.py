@@ -17,11 +17,13 @@ def accuracy_warnings(result: EnsembleResult) -> list[AccuracyWarning]:
 
     The `members` of the first two index samples, and those of the last index sweep points.
     """
-    found = (
-        _failure_warning(result.failed),
-        inaccuracy_warning(result.doubtful),
-        _sample_size_warning(result),
-    )
+    found = [inaccuracy_warning(result.doubtful), _sample_size_warning(result)]
+    if causes := result.failed:
+        message = (
+            f"The average leaves out {_name_samples(causes)}, which failed, so it may be biased. "
+            f"Sample {min(causes)}: {causes[min(causes)]}"
+        )
+        found.insert(0, AccuracyWarning(message, [(sample,) for sample in causes]))
     return [warning for warning in found if warning]
 
 
@@ -33,16 +35,6 @@ def inaccuracy_warning(onsets: Mapping[int, float]) -> AccuracyWarning | None:
         f"t = {min(onsets.values()):.6g} on. Solve ensemble.sample({min(onsets)}) to see why.",
         [(sample,) for sample in onsets],
         list(onsets.values()),
-    )
-
-
-def _failure_warning(causes: Mapping[int, str]) -> AccuracyWarning | None:
-    if not causes:
-        return None
-    return AccuracyWarning(
-        f"The average leaves out {_name_samples(causes)}, which failed, so it may be biased. "
-        f"Sample {min(causes)}: {causes[min(causes)]}",
-        [(sample,) for sample in causes],
     )
 
 

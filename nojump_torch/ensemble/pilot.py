@@ -39,7 +39,9 @@ class PilotRun:
                 # Raise an error in the arguments here, so that it does not fail every sample.
                 model, _ = solver.members.build(member)
                 method = _checked_method(solver, model)
-                chosen = [member] if is_unbatched else _varied_members(solver, sample)
+                # The extreme samples differ from these three even if most samples are alike.
+                varied = dict.fromkeys([sample, sample + 1, sample + 2, *_extremes(solver)])
+                chosen = [member] if is_unbatched else [_one_member(solver, k) for k in varied]
                 require_independence(solver.members, chosen, solver.times.mean().item())
             if not (solution := solver.solve(member)).failed:
                 return cls(model, method, sample, solution.curves)
@@ -66,8 +68,10 @@ class PilotRun:
             f"distribution of {draw.name}": draw.fingerprint() for draw in members.draws
         }
         # Extreme samples show what `build` does in rare events, such as the strength of a defect.
-        extremes = (sample for draw in members.draws for sample in draw.extreme_samples())
-        trusted = [self._reproducible_curves(solver, sample) for sample in (self.sample, *extremes)]
+        trusted = [
+            self._reproducible_curves(solver, sample)
+            for sample in (self.sample, *_extremes(solver))
+        ]
         for name in self.curves:
             approximate[f"{CURVES}, as seen in {name}"] = torch.cat([t[name] for t in trusted])
         return Fingerprint(exact, {name: x.numpy(force=True) for name, x in approximate.items()})
@@ -93,11 +97,8 @@ def _one_member(solver: BatchSolver, sample: int) -> range:
     return range(member, member + 1)
 
 
-def _varied_members(solver: BatchSolver, first: int) -> list[range]:
-    """A few members that differ, even if most samples are alike."""
-    extremes = (sample for draw in solver.members.draws for sample in draw.extreme_samples())
-    samples = dict.fromkeys([first, first + 1, first + 2, *extremes])
-    return [_one_member(solver, sample) for sample in samples]
+def _extremes(solver: BatchSolver) -> list[int]:
+    return [sample for draw in solver.members.draws for sample in draw.extreme_samples()]
 
 
 def _checked_method(solver: BatchSolver, model: Model) -> str:

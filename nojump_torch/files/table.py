@@ -109,9 +109,6 @@ class Table:
             raise self.error(None, f"no column is named {name!r}. {suggestion(name, self.names)}")
         return at
 
-    def _label(self, at: int) -> str:
-        return f"column {self.names[at]!r}" if self.names and self.names[at] else f"column {at + 1}"
-
     def _text(self, row: int, at: int) -> str:
         cell = self.rows[row].cells[at]
         if is_undecoded(cell):
@@ -143,7 +140,8 @@ class Table:
             cause = f"holds {cell!r}, which is not real"
         else:
             return value if value.imag else value.real
-        raise self.error(row, f"{self._label(at)} {cause}. Write a number such as 0.25 or 1e-3.")
+        label = repr(self.names[at]) if self.names and self.names[at] else at + 1
+        raise self.error(row, f"column {label} {cause}. Write a number such as 0.25 or 1e-3.")
 
     @cached_property
     def _decimal_mark(self) -> str:

@@ -36,9 +36,6 @@ class Quantity:
     bounds: Bounds = UNBOUNDED
     channels: Sequence[str] = ()
 
-    def read(self) -> Tensor:
-        return self.entries.read(self.value())
-
     def labels(self) -> list[str]:
         """A label for each independent entry, such as ``rates[2]`` or ``Im h[0,1]``."""
         value = self.value()
@@ -74,11 +71,17 @@ def collect_parameters(
         for k, model in enumerate(models)
         for found in _inputs(model, f"models[{k}]." if k else "")
     ]
+    for name, source in parameters.items():
+        if not any(_trainables(name, source)):
+            raise InputError(
+                f"parameters[{name!r}] must be an nn.Parameter or a module that has some, but it is"
+                f" a {type(source).__name__} with nothing to train. Wrap a tensor in nn.Parameter."
+            )
     places = {id(found.part.source): found for found in reversed(inputs)}
     sources = [(found.name, found.part.source) for found in inputs]
     blocks: dict[int, ParameterBlock] = {}
     quantities: list[Quantity] = []
-    for name, source in [*map(_named_parameter, parameters.items()), *sources]:
+    for name, source in [*parameters.items(), *sources]:
         new = [item for item in _trainables(name, source) if id(item[1]) not in blocks]
         if new:
             _make_double(source)
@@ -121,16 +124,6 @@ def _inputs(model: Model, prefix: str) -> Iterator[_Input]:
                 channels = model._jumps[int(path.split(".")[1])]._labels(model.sites)
         is_per_channel = part.check in _BOUNDS and part.initial().shape == (len(channels),)
         yield _Input(prefix + name, part, symmetry, channels if is_per_channel else ())
-
-
-def _named_parameter(item: tuple[str, Any]) -> tuple[str, Any]:
-    name, source = item
-    if not any(_trainables(name, source)):
-        raise InputError(
-            f"parameters[{name!r}] must be an nn.Parameter or a module that has some, but it is a "
-            f"{type(source).__name__} with nothing to train. Wrap a tensor in nn.Parameter."
-        )
-    return item
 
 
 def _trainables(name: str, source: Any) -> Iterator[tuple[str, Trainable | nn.Parameter, bool]]:

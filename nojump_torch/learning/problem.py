@@ -95,10 +95,13 @@ def non_negative(value: Any, name: str) -> float:
 def _experiment(model: Any, state: Any, options: Mapping[str, Any]) -> Experiment:
     make_model = model if callable(model) and not isinstance(model, Model) else lambda: model
     is_function = callable(state) and not is_qutip(state)
-    if is_function and not _takes_one_argument(state):
+    try:
+        if is_function:
+            inspect.signature(getattr(state, "forward", state)).bind(None)
+    except TypeError:
         raise InputError(
             "A state that is a function must take the model: lambda model: model.steady_state()."
-        )
+        ) from None
 
     def build() -> tuple[Model, Any]:
         built = make_model()
@@ -139,11 +142,3 @@ def _check_model(model: Any, again: Any) -> None:
 
 def _is_computed(value: Any) -> bool:
     return isinstance(value, Tensor) and value.grad_fn is not None
-
-
-def _takes_one_argument(function: Any) -> bool:
-    try:
-        inspect.signature(getattr(function, "forward", function)).bind(None)
-    except TypeError:
-        return False
-    return True

@@ -53,7 +53,7 @@ def interim_result(optimiser: Optimiser, quantities: Sequence[Quantity]) -> FitR
 
 
 def read_all(quantities: Sequence[Quantity]) -> np.ndarray:
-    return flatten([quantity.read() for quantity in quantities])
+    return flatten([quantity.entries.read(quantity.value()) for quantity in quantities])
 
 
 @torch.no_grad()

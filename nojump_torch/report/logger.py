@@ -71,12 +71,12 @@ class TensorBoardLogger:
         if labels is None and not curves.batch_shape:
             self._log_members(curves, slice(None))
         else:
-            for member, name in enumerate(file_names(names)):
-                with TensorBoardLogger(self.folder / name) as run:
-                    run._log_members(curves, slice(member, member + 1))
+            runs = {name: slice(k, k + 1) for k, name in enumerate(file_names(names))}
             if len(names) < len(curves):
-                with TensorBoardLogger(self.folder / f"mean of {len(curves)}") as run:
-                    run._log_members(curves, slice(None))
+                runs[f"mean of {len(curves)}"] = slice(None)
+            for name, members in runs.items():
+                with TensorBoardLogger(self.folder / name) as run:
+                    run._log_members(curves, members)
         self.log_figure("figures/overview", result.plot(labels=labels))
         self.log_figure("figures/occupations", plot_occupations(curves))
 
