@@ -1,58 +1,59 @@
-"""What `solve` needs of any model."""
+"""The model protocol: all that the layers above know of any model.
 
+A kind of model subclasses `Model`, and defines `channels`, `batch_shape` and `problem`.
+docs/architecture.md has a whole example.
+"""
+
+import re
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Iterable
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, ClassVar, NamedTuple, Self
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from .base.coefficient import Coefficient, PrecisionModule
+from .base.coefficient import Coefficient, PrecisionModule, coefficients, frozen_at
 from .base.errors import InputError
-from .base.memory import require_memory
 from .base.tensors import as_precision, broadcast_batch
-from .riccati.flow import Integrator
+from .core.problems.base import Problem
 
 
-class Evolution(NamedTuple):
-    """A model's conditional evolution. Every tensor has the shape (..., times[, ·])."""
+class Input(NamedTuple):
+    """One of a model's inputs, as a fit sees it.
 
-    log_p: Tensor
-    rates: Tensor
-    """The click rate of each channel."""
-    occupations: Tensor
-    states: Any
-    doubt: Tensor
+    Attributes:
+        name: As the user would write it, such as "jumps[0].rate".
+        channels: The channels that its last axis would run over, if it is a rate or efficiency.
+        symmetry: For a matrix, the signs that its real and imaginary part get when transposed.
+    """
+
+    name: str
+    coefficient: Coefficient
+    channels: Sequence[str]
+    symmetry: tuple[int, int] | None = None
 
 
 class Model(PrecisionModule, ABC):
-    """A monitored system. It computes in `dtype` on `device`, whatever its inputs are in."""
+    """A monitored system. It computes in `dtype` on `device`, whatever its inputs are in.
+
+    Args:
+        parts: Its `Coefficient`s, and modules that hold more of them. They become attributes.
+    """
+
+    few_level: ClassVar[bool] = False
+    """Whether a result's `occupations` are the populations of levels, and not of sites."""
 
     _anchor: Tensor
 
-    def _place(self, dtype: torch.dtype | None) -> None:
-        """Fix the precision and the device, once all coefficients are registered."""
-        devices = [part.initial().device for part in self._coefficients()]
+    def __init__(self, dtype: torch.dtype | None = None, **parts: nn.Module | None) -> None:
+        super().__init__()
+        for name, part in parts.items():
+            setattr(self, name, part)
+        devices = [part.initial().device for part in coefficients(self)]
         device = next((d for d in devices if d.type != "cpu"), torch.device("cpu"))
         anchor = torch.empty(0, dtype=as_precision(dtype), device=device)
         self.register_buffer("_anchor", anchor, persistent=False)
-
-    def _coefficients(self) -> list[Coefficient]:
-        return [module for module in self.modules() if isinstance(module, Coefficient)]
-
-    @property
-    def dtype(self) -> torch.dtype:
-        """The real dtype of results: float64, unless single precision was asked for."""
-        return as_precision(self._anchor.dtype)
-
-    @property
-    def device(self) -> torch.device:
-        return self._anchor.device
-
-    @property
-    def time_dependent(self) -> bool:
-        return any(part.time_dependent for part in self._coefficients())
 
     @property
     @abstractmethod
@@ -65,37 +66,52 @@ class Model(PrecisionModule, ABC):
         """The broadcast batch axes of the model's inputs."""
 
     @abstractmethod
-    def _evolve(
-        self, state: Any, times: list[float], integrate: Integrator, save_states: bool
-    ) -> Evolution:
-        """Check the state, describe the evolution as flows, and have them integrated."""
+    def problem(self, state: Any = None) -> Problem:
+        """The equations that `solve` and all other functions work on, from this initial state.
 
-    @abstractmethod
-    def _memory(self, times: list[float], save_states: bool) -> int:
-        """About the most bytes that solving one batch member takes."""
+        It checks the inputs and the state. With no state, it takes one that overlaps every sector.
+        """
 
-    def _require_room(self, batch: torch.Size, times: list[float], save_states: bool) -> None:
-        require_memory(
-            batch.numel() * self._memory(times, save_states),
-            f"Solving {batch.numel()} × {self!r} at {len(times)} times",
-            "Ask for fewer times or sites, leave out save_states, or solve the batch in parts.",
-            self.device,
+    @property
+    def dtype(self) -> torch.dtype:
+        """The real dtype of results: float64, unless single precision was asked for."""
+        return as_precision(self._anchor.dtype)
+
+    @property
+    def device(self) -> torch.device:
+        return self._anchor.device
+
+    @property
+    def time_dependent(self) -> bool:
+        return any(part.time_dependent for part in coefficients(self))
+
+    def at(self, t: float) -> Self:
+        """The constant model that this one is at time t."""
+        return frozen_at(self, float(t), self.dtype, self.device)
+
+    def steady_state(self) -> Any:
+        """The steady state of the unconditional dynamics, in which the efficiencies play no part.
+
+        Raises:
+            NoSteadyStateError: If there is none, or it is not unique. The message says why.
+        """
+        require_constant(self, "steady_state")
+        problem = self.problem().unconditional()
+        return problem.decode(problem.steady_state().expand(*problem.batch, -1, -1))
+
+    def expectations(self, observables: Any, states: Any) -> dict[str, Tensor]:
+        """The value of each named observable, in states with the batch axes (..., T)."""
+        raise InputError(
+            f"observables are for a LindbladModel, but model is a {type(self).__name__}. "
+            "Pass save_states=True, and read result.states (for a quadratic model, its C and S)."
         )
 
-    def _batch_with(self, matrices: Tensor) -> torch.Size:
-        """The batch of a solve from the states of these matrices."""
-        batch = broadcast_batch({"the model": self.batch_shape, "state": matrices.shape[:-2]})
-        if not batch.numel():
-            raise InputError(f"The batch is empty: its shape is {tuple(batch)}.")
-        return batch
-
-    def _require_constant(self, what: str) -> None:
-        if self.time_dependent:
-            names = ", ".join(part.name for part in self._coefficients() if part.time_dependent)
-            raise InputError(
-                f"{what} needs a constant model, but this one depends on time ({names}). "
-                "Freeze it at one time with model.at(t)."
-            )
+    def inputs(self) -> Iterator[Input]:
+        """Every input by name, which is how `fit` finds what to vary."""
+        for path, part in self.named_modules(remove_duplicate=False):
+            if isinstance(part, Coefficient):
+                name = re.sub(r"\.(\d+)", r"[\1]", re.sub(r"(^|\.)_", r"\1", path))
+                yield Input(name, part, self.channels)
 
 
 def require_model(model: Any) -> None:
@@ -104,6 +120,36 @@ def require_model(model: Any) -> None:
             "model must be a QuadraticModel or a LindbladModel, "
             f"but it is a {type(model).__name__}."
         )
+
+
+def require_constant(model: Model, what: str) -> None:
+    require_model(model)
+    if names := ", ".join(part.name for part in coefficients(model) if part.time_dependent):
+        raise InputError(
+            f"{what} needs a constant model, but this one depends on time ({names}). "
+            "Freeze it at one time with model.at(t)."
+        )
+
+
+def initial_value_problem(model: Model, state: Any) -> Problem:
+    """The smallest problem that evolves the state, which must be given."""
+    require_model(model)
+    if state is None:
+        raise InputError("state must be the state at t = 0, but it is None.")
+    return model.problem(state).reduced()
+
+
+def joint_batch(model: Model, state_batch: torch.Size) -> torch.Size:
+    """The batch axes of a model and a state together."""
+    batch = broadcast_batch({"the model": model.batch_shape, "state": state_batch})
+    if not batch.numel():
+        raise InputError(f"The batch is empty: its shape is {tuple(batch)}.")
+    return batch
+
+
+def tensors_of_state(state: Any) -> list[Tensor]:
+    """The tensors that a state is, or that it holds as attributes."""
+    return [x for x in (state, *getattr(state, "__dict__", {}).values()) if isinstance(x, Tensor)]
 
 
 def distinct_labels(labels: Iterable[str]) -> list[str]:

@@ -6,12 +6,11 @@ from unittest import mock
 
 import torch
 
-from nojump_torch.quadratic.number_conserving import NumberConservingModel
-from nojump_torch.riccati import fan, interpolation, mobius, sparse
+from nojump_torch.core.driver.interpolation import Subgrid
+from nojump_torch.core.steppers.taylor import SparseStepper
 
 from .suites import MAIN, WORKLOADS, Row, long_chain
 from .timing import best_time, ours
-from .workloads import Workload
 
 _KINDS = {
     "LU and its solves": ("linalg_lu",),
@@ -40,22 +39,13 @@ def profile(device: str) -> Iterator[Row]:
 def fast_paths(device: str) -> Iterator[Row]:
     """Seconds with and without each fast path, on a workload that takes it."""
     switches = {
-        "Real gauge, 64 × 50": (
-            ours(MAIN, device),
-            mock.patch.object(NumberConservingModel, "_in_real_gauge", return_value=None),
-        ),
-        "Fans, 64 × 50": (ours(MAIN, device), mock.patch.object(fan, "pays", return_value=False)),
-        "Cramer's rule, 16384 × 2": (
-            ours(Workload(16384, 2), device),
-            mock.patch.object(mobius, "_CRAMER_SIZE", 0),
-        ),
         "Interpolation, 1001 times": (
             ours(replace(MAIN, points=1001), device),
-            mock.patch.object(interpolation.Subgrid, "of", return_value=None),
+            mock.patch.object(Subgrid, "of", return_value=None),
         ),
         "Sparse products, 2000 sites": (
             long_chain(device)[0],
-            mock.patch.object(sparse, "pays", return_value=False),
+            mock.patch.object(SparseStepper, "is_cheaper", return_value=False),
         ),
     }
     for name, (call, switched_off) in switches.items():

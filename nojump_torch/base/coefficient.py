@@ -3,7 +3,7 @@
 import copy
 import inspect
 from collections.abc import Callable
-from typing import Any, Self, TypeAlias
+from typing import Any, Self, TypeAlias, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -13,6 +13,7 @@ from .tensors import Numbers, as_device, as_tensor, cast
 
 Source: TypeAlias = Numbers | Callable[..., Any]
 Check: TypeAlias = Callable[[Tensor, str], None]
+Module = TypeVar("Module", bound=nn.Module)
 
 
 class PrecisionModule(nn.Module):
@@ -38,14 +39,6 @@ class PrecisionModule(nn.Module):
             if isinstance(target, str | torch.device):
                 as_device(target)
         return super().to(*args, **kwargs)
-
-    def _with(self, **inputs: Any) -> Self:
-        """A twin that shares all with this module but the given inputs."""
-        twin = copy.copy(self)
-        twin._modules, twin._buffers = dict(self._modules), dict(self._buffers)
-        for key, value in inputs.items():
-            setattr(twin, key, value)
-        return twin
 
     def __setattr__(self, name: str, value: Any) -> None:
         # `jump.rate = ...` replaces the input that the property of that name shows.
@@ -143,6 +136,28 @@ class Coefficient(PrecisionModule):
             else:
                 self.source = wider.clone()  # the old buffer may be the user's own tensor
         super()._load_from_state_dict(state, prefix, *args)
+
+
+def coefficients(module: nn.Module) -> list[Coefficient]:
+    """All that the module holds, at any depth."""
+    return [part for part in module.modules() if isinstance(part, Coefficient)]
+
+
+def frozen_at(module: Module, t: float, dtype: torch.dtype, device: torch.device) -> Module:
+    """A copy in which each function of time is its value at t. It shares all other inputs."""
+
+    def freeze(part: Any) -> Any:
+        if isinstance(part, Coefficient):
+            if not part.time_dependent:
+                return part
+            return Coefficient(part.given(t, dtype, device), part.name, part.check)
+        twin = copy.copy(part)
+        own = vars(twin)
+        own["_buffers"] = dict(own["_buffers"])
+        own["_modules"] = {k: x if x is None else freeze(x) for k, x in own["_modules"].items()}
+        return twin
+
+    return freeze(module)
 
 
 def _takes_time(function: Callable[..., Any], name: str) -> bool:

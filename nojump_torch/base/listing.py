@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Iterable
 from itertools import islice
-from typing import SupportsInt
+from typing import Any, SupportsInt
 
 
 def listing(items: Collection[object], most: int = 8) -> str:
@@ -20,3 +20,11 @@ def which_model(index: Iterable[SupportsInt]) -> str:
 def counted(count: int, noun: str) -> str:
     """``1 sample``, or ``2 samples``."""
     return f"{count} {noun}" + "s" * (count != 1)
+
+
+def name_members(affected: Any) -> tuple[list[tuple[int, ...]], str]:
+    """The indices of the batch members that a mask marks, and a phrase that names them."""
+    members = [tuple(index) for index in affected.nonzero().tolist()]
+    if not affected.ndim:
+        return members, ""
+    return members, f" in batch members {listing([m[0] if len(m) == 1 else m for m in members])}"

@@ -51,6 +51,10 @@ def as_tensor(value: Any, name: str) -> Tensor:
     return torch.from_numpy(np.array(array, order="C"))
 
 
+def is_qutip(value: Any) -> bool:
+    return hasattr(value, "issuper")
+
+
 def _holds_tensors(value: Any) -> bool:
     return isinstance(value, list | tuple) and any(
         isinstance(item, Tensor) or _holds_tensors(item) for item in value

@@ -12,15 +12,18 @@ from ..base.derivatives import refuse_second_derivative
 from ..base.errors import AccuracyWarning, InputError
 from ..base.listing import listing
 from ..base.memory import require_memory
-from ..model import Model
-from ..riccati.accuracy import TOLERANCE
-from ..riccati.escapes import add_derivative, watch_amplification
-from ..riccati.flow import Solution
-from .monitor import Monitor, Route, Watch
-from .records import ClickRecords
-from .walk import Waits, Walk
-from .watch import ONE_BOSON_CLICK, watch
+from ..core.driver.grid import Grid
+from ..core.problems.base import Filter, Problem
+from ..core.states.transverse import add_derivative, warn_if_amplified
+from ..core.steppers.exact import TOLERANCE
+from ..dynamics.evolve import require_room
+from ..model import Model, initial_value_problem, require_constant
+from .records import ClickRecords, FlatRecords, flat_records
+from .scoring import Scorer
 
+ONE_CLICK = (
+    "A click leaves bosons in a state that is not Gaussian, so only one click can be followed."
+)
 # The first check overstates rounding by this factor, so that chance cannot hide an error.
 _MARGIN = {torch.float64: 8.0, torch.float32: 1.0}
 
@@ -43,58 +46,62 @@ def log_likelihood(model: Model, state: Any, records: ClickRecords) -> Tensor:
     Warns:
         AccuracyWarning: If a value cannot be trusted. Its `members` index the result.
     """
-    watched = watch(model, state, "log_likelihood")
-    _check(records, model, watched)
-    shape = (*watched.batch, len(records))
+    require_constant(model, "log_likelihood")
+    problem = initial_value_problem(model, state)
+    require_room(model, problem, Grid([0.0]))
+    flat, filters = _checked(records, model, problem), problem.filters()
+    fast, shape = next(filters), (*problem.batch, len(records))
     if not len(records):
-        return watched.monitor.seen.new_zeros(shape)
-    rows = _Rows(Waits(records), *np.divmod(np.arange(math.prod(shape)), len(records)))
-    log_p, error = rows.checked(watched.monitor, _MARGIN[model.dtype])
+        return fast.jumps.seen.new_zeros(shape)
+    rows = _Rows(flat, *np.divmod(np.arange(math.prod(shape)), len(records)))
+    log_p, error = rows.score_with_error(fast, _MARGIN[model.dtype])
     tolerance = TOLERANCE[model.dtype]
     if not ((error <= tolerance / 10) & log_p.isfinite()).all():
-        log_p, error = _rescore(watched, rows, log_p, error, tolerance / 10)
+        log_p, error = _rescore([fast, *filters], rows, log_p, error, tolerance / 10)
     if (error > tolerance).any():
-        doubt = error.where(error > tolerance, 0).view(shape)
-        warnings.warn(_accuracy_warning(doubt, log_p.view(shape)), stacklevel=2)
+        error = error.where(error > tolerance, 0).view(shape)
+        warnings.warn(_accuracy_warning(error, log_p.view(shape)), stacklevel=2)
     return log_p.view(shape)
 
 
-def _check(records: Any, model: Model, watched: Watch) -> None:
+def _checked(records: Any, model: Model, problem: Problem) -> FlatRecords:
     if not isinstance(records, ClickRecords):
         raise InputError(
             f"records must be ClickRecords, but it is a {type(records).__name__}. "
             "Use ClickRecords(times, channels, duration), or ClickRecords.load(path)."
         )
-    records._require_channels(len(model.channels), "the model has")
-    if watched.single_click and (records._counts > 1).any():
-        index = int(np.argmax(records._counts > 1))
+    flat = flat_records(records)
+    flat.require_channels(len(model.channels), "the model has")
+    if problem.single_click and (flat.counts > 1).any():
+        index = int(np.argmax(flat.counts > 1))
         raise InputError(
-            f"records[{index}] has {records._counts[index]} clicks. {ONE_BOSON_CLICK} End each "
+            f"records[{index}] has {flat.counts[index]} clicks. {ONE_CLICK} End each "
             "record at its first click, or use a LindbladModel with a cutoff."
         )
     require_memory(
-        128 * watched.batch.numel() * len(records),
-        f"Scoring {len(records)} records under {watched.batch.numel()} models",
+        128 * problem.batch.numel() * len(records),
+        f"Scoring {len(records)} records under {problem.batch.numel()} models",
         "Score the batch in parts.",
     )
+    return flat
 
 
 class _Rows(NamedTuple):
-    """Pairs of a batch member and a record."""
+    """Pairs of a batch member and the index of a record."""
 
-    waits: Waits
+    flat: FlatRecords
     members: np.ndarray
     records: np.ndarray
 
     def where(self, chosen: Tensor) -> "_Rows":
         mask = chosen.numpy(force=True)
-        return _Rows(self.waits, self.members[mask], self.records[mask])
+        return _Rows(self.flat, self.members[mask], self.records[mask])
 
-    def checked(self, monitor: Monitor, margin: float = 1.0) -> tuple[Tensor, Tensor]:
+    def score_with_error(self, filter: Filter, margin: float = 1.0) -> tuple[Tensor, Tensor]:
         """The log densities, and an estimate of their errors."""
-        log_p, faintest = Walk(monitor, self.waits).score(self.members, self.records)
+        log_p, faintest = Scorer(filter, self.flat).score(self.members, self.records)
         with torch.no_grad():
-            twin = Walk(monitor, self.waits, shake=margin).score(self.members, self.records)
+            twin = Scorer(filter, self.flat, margin).score(self.members, self.records)
             error = (log_p - twin.log_p).abs() / (log_p.abs() / 100).clamp_min(1)
             error = error.nan_to_num(math.inf, math.inf)
             surely_zero = (faintest == 0) & (twin.faintest == 0)
@@ -103,13 +110,14 @@ class _Rows(NamedTuple):
         log_p = log_p.masked_fill(surely_zero | maybe_zero, -math.inf)
         return log_p, error.masked_fill(surely_zero, 0)
 
-    def differentiable(self, route: Route) -> Tensor:
-        log_p = Walk(route.monitor, self.waits).score(self.members, self.records).log_p
-        for monitor in route.across:
-            across = Walk(monitor, self.waits).score(self.members, self.records).log_p
-            watch_amplification(monitor.flow.start, Solution(across, across, None, across))
-            log_p = add_derivative(log_p, across)
-        if route.second_derivatives:
+    def score_with_gradient(self, filter: Filter) -> Tensor:
+        """The log densities, with the derivatives that the filter's projection drops added back."""
+        log_p = Scorer(filter, self.flat).score(self.members, self.records).log_p
+        for transverse in filter.transverse:
+            other = Scorer(transverse, self.flat).score(self.members, self.records).log_p
+            warn_if_amplified(transverse.representation.start, [other])
+            log_p = add_derivative(log_p, other)
+        if filter.twice_differentiable:
             return log_p
         return refuse_second_derivative(
             log_p, "for a very unlikely record of a low-rank state. Take finite differences."
@@ -117,17 +125,15 @@ class _Rows(NamedTuple):
 
 
 def _rescore(
-    watched: Watch, rows: _Rows, first: Tensor, error: Tensor, wanted: float
+    filters: list[Filter], rows: _Rows, first: Tensor, error: Tensor, wanted: float
 ) -> tuple[Tensor, Tensor]:
-    """Take the careful routes where they do better, and keep NaN out of the gradient."""
+    """Take the careful filters where they do better, and keep NaN out of the gradient."""
     members = torch.as_tensor(rows.members, device=first.device)
-    routes = [Route(watched.monitor, torch.ones_like(error, dtype=torch.bool))]
-    routes += watched.careful_routes() if (error > wanted).any() else []
     log_p, taken = first.detach().clone(), torch.zeros_like(members)
-    for number, route in enumerate(routes[1:], 1):
-        if (due := (error > wanted) & route.fits[members]).any():
+    for number, filter in enumerate(filters[1:], 1):
+        if (due := (error > wanted) & (filter.fits is None or filter.fits[members])).any():
             with torch.no_grad():
-                new_log_p, new_error = rows.where(due).checked(route.monitor)
+                new_log_p, new_error = rows.where(due).score_with_error(filter)
             better = new_error <= error[due]
             index = due.nonzero()[better, 0]
             log_p[index], error[index], taken[index] = new_log_p[better], new_error[better], number
@@ -137,21 +143,20 @@ def _rescore(
     if first.isfinite().all():
         log_p, pending = first.where(taken == 0, log_p), pending & (taken > 0)
     else:  # even if no record is possible, backward() must work
-        flow = watched.monitor.flow
-        log_p = log_p + 0 * sum(part.real.sum() for part in (flow.start, *flow.coefficients(0.0)))
-    for number, route in enumerate(routes):
+        log_p = log_p + 0 * sum(part.real.sum() for part in filters[0].representation.inputs())
+    for number, filter in enumerate(filters):
         if (due := pending & (taken == number)).any():
-            log_p = log_p.masked_scatter(due, rows.where(due).differentiable(route))
+            log_p = log_p.masked_scatter(due, rows.where(due).score_with_gradient(filter))
     return log_p, error
 
 
-def _accuracy_warning(doubt: Tensor, log_p: Tensor) -> AccuracyWarning:
-    members = [tuple(index) for index in doubt.nonzero().tolist()]
+def _accuracy_warning(error: Tensor, log_p: Tensor) -> AccuracyWarning:
+    members = [tuple(index) for index in error.nonzero().tolist()]
     indices = sorted({member[-1] for member in members})
     cause = (
         "A click is impossible, or so unlikely that rounding hides its rate, and gives −inf."
-        if log_p[doubt > 0].isneginf().any()
-        else f"The error reaches about {doubt.max().item():.0e}: rounding errors grow along a "
+        if log_p[error > 0].isneginf().any()
+        else f"The error reaches about {error.max().item():.0e}: rounding errors grow along a "
         "record that is very unlikely under the model, and at extreme rates × times."
     )
     return AccuracyWarning(

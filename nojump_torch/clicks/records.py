@@ -1,7 +1,7 @@
 """What the detectors reported."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
@@ -13,6 +13,35 @@ from ..base.listing import counted
 from ..base.tensors import Numbers, as_tensor, require, require_real
 from ..files.atomic import PathLike
 from .storage import read_records, write_records
+
+
+class FlatRecords(NamedTuple):
+    """The clicks of all records in one list, with the length and the duration of each record."""
+
+    times: np.ndarray
+    channels: np.ndarray
+    counts: np.ndarray
+    durations: np.ndarray
+
+    def waits(self) -> np.ndarray:
+        """For each record in turn, the wait before each click and then the wait until its end."""
+        ends = self.counts.cumsum()
+        stops = np.insert(self.times, ends, self.durations)
+        return stops - np.insert(self.times, ends - self.counts, 0.0)
+
+    def require_channels(self, count: int, whose: str) -> None:
+        demand = f"be below {count}, as {whose} {count} channels that count from 0"
+        self.require(self.channels < count, self.channels, "records.channels", demand)
+
+    def require(self, valid: np.ndarray, values: np.ndarray, name: str, demand: str) -> None:
+        """Raise an InputError that shows the first click for which `valid` is false."""
+        if not valid.all():
+            click = int(valid.argmin())
+            record = int(np.searchsorted(self.counts.cumsum(), click, side="right"))
+            place = click - self.counts[:record].sum()
+            raise InputError(
+                f"{name}[{record}][{place}] must {demand}, but it is {values[click]:.12g}."
+            )
 
 
 class ClickRecords:
@@ -45,18 +74,15 @@ class ClickRecords:
         self._times = np.concatenate([np.zeros(0), *listed_times])
         which = np.concatenate([np.zeros(0), *listed_channels])
         whole = (which >= 0) & (which < 2**53) & (which == np.floor(which))
-        self._require(whole, which, "channels", "be an index into model.channels, from 0")
-        self._channels = which.astype(np.int64)
-        self._check_times()
+        self._channels = np.where(whole, which, 0).astype(np.int64)
+        require_each = flat_records(self).require
+        require_each(whole, which, "channels", "be an index into model.channels, from 0")
 
-    @classmethod
-    def _from_flat(
-        cls, times: np.ndarray, channels: np.ndarray, counts: np.ndarray, durations: np.ndarray
-    ) -> Self:
-        records = cls.__new__(cls)
-        records._times, records._channels = times, channels
-        records._counts, records._durations = counts, durations
-        return records
+        flat, owners = self._times, np.repeat(np.arange(len(self)), self._counts)
+        within = (flat >= 0) & (flat <= self._durations[owners])
+        require_each(within, flat, "times", "lie between 0 and the record's duration")
+        ordered = (flat >= np.roll(flat, 1)) | (np.diff(owners, prepend=-1) > 0)
+        require_each(ordered, flat, "times", "not precede the click before it")
 
     @property
     def times(self) -> list[Tensor]:
@@ -86,8 +112,8 @@ class ClickRecords:
             labels: `model.channels`, to write channels by label in place of their index.
         """
         if labels is not None:
-            self._require_channels(len(labels), "labels names")
-        write_records(path, self._times, self._channels, self._counts, self._durations, labels)
+            flat_records(self).require_channels(len(labels), "labels names")
+        write_records(path, *flat_records(self), labels)
 
     @classmethod
     def load(
@@ -108,7 +134,7 @@ class ClickRecords:
         """
         length = None if duration is None else float(as_durations(duration, 1)[0])
         count = None if records is None else as_count(records, "records", least=0)
-        return cls._from_flat(*read_records(path, labels, length, count))
+        return unchecked_records(*read_records(path, labels, length, count), cls=cls)
 
     def __len__(self) -> int:
         return len(self._counts)
@@ -117,7 +143,7 @@ class ClickRecords:
         ends = self._counts.cumsum()
         for index, (start, end) in enumerate(zip(ends - self._counts, ends, strict=True)):
             clicks, one = slice(start, end), slice(index, index + 1)
-            yield self._from_flat(
+            yield self._like(
                 self._times[clicks], self._channels[clicks], self._counts[one], self._durations[one]
             )
 
@@ -127,19 +153,21 @@ class ClickRecords:
         counts = self._counts[chosen]
         shifts = self._counts.cumsum()[chosen] - counts.cumsum()
         clicks = np.arange(counts.sum()) + np.repeat(shifts, counts)
-        return self._from_flat(
+        return self._like(
             self._times[clicks], self._channels[clicks], counts, self._durations[chosen]
         )
 
     def __add__(self, other: "ClickRecords") -> Self:
         if not isinstance(other, ClickRecords):
             return NotImplemented
-        return self._from_flat(*map(np.concatenate, zip(self._flat(), other._flat(), strict=True)))
+        return self._like(
+            *map(np.concatenate, zip(flat_records(self), flat_records(other), strict=True))
+        )
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, ClickRecords):
             return NotImplemented
-        return all(map(np.array_equal, self._flat(), other._flat()))
+        return all(map(np.array_equal, flat_records(self), flat_records(other)))
 
     def __repr__(self) -> str:
         summary = f"{counted(len(self), 'record')}, {counted(len(self._times), 'click')}"
@@ -148,28 +176,23 @@ class ClickRecords:
             summary += f", duration {shortest}" + (f" to {longest}" if longest != shortest else "")
         return f"ClickRecords({summary})"
 
-    def _flat(self) -> tuple[np.ndarray, ...]:
-        return self._times, self._channels, self._counts, self._durations
+    def _like(self, *flat: np.ndarray) -> Self:
+        return unchecked_records(*flat, cls=type(self))
 
-    def _check_times(self) -> None:
-        times, owners = self._times, np.repeat(np.arange(len(self)), self._counts)
-        within = (times >= 0) & (times <= self._durations[owners])
-        self._require(within, times, "times", "lie between 0 and the record's duration")
-        ordered = (times >= np.roll(times, 1)) | (np.diff(owners, prepend=-1) > 0)
-        self._require(ordered, times, "times", "not precede the click before it")
 
-    def _require_channels(self, count: int, whose: str) -> None:
-        demand = f"be below {count}, as {whose} {count} channels that count from 0"
-        self._require(self._channels < count, self._channels, "records.channels", demand)
+# How the package reads and makes records. Users see only the properties above.
+_FIELDS = ("_times", "_channels", "_counts", "_durations")
 
-    def _require(self, valid: np.ndarray, values: np.ndarray, name: str, demand: str) -> None:
-        if not valid.all():
-            click = int(valid.argmin())
-            record = int(np.searchsorted(self._counts.cumsum(), click, side="right"))
-            place = click - self._counts[:record].sum()
-            raise InputError(
-                f"{name}[{record}][{place}] must {demand}, but it is {values[click]:.12g}."
-            )
+
+def flat_records(records: ClickRecords) -> FlatRecords:
+    return FlatRecords(*(getattr(records, name) for name in _FIELDS))
+
+
+def unchecked_records(*flat: np.ndarray, cls: type = ClickRecords) -> Any:
+    """`ClickRecords` from the fields of `FlatRecords`, which are known to be valid."""
+    records: Any = object.__new__(cls)
+    vars(records).update(zip(_FIELDS, flat, strict=True))
+    return records
 
 
 def as_durations(duration: Numbers, count: int) -> np.ndarray:

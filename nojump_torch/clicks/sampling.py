@@ -12,20 +12,25 @@ from ..base.errors import InputError
 from ..base.memory import require_memory
 from ..base.progress import with_progress
 from ..base.tensors import Numbers
-from ..model import Model
-from ..riccati.stepper import of_entries, of_members
-from .monitor import Monitor
-from .records import ClickRecords, as_durations
-from .watch import ONE_BOSON_CLICK, watch
+from ..core.batch import of_members
+from ..core.driver.grid import Grid
+from ..core.driver.march import march
+from ..core.problems.base import Filter
+from ..core.steppers.base import Wait
+from ..core.steppers.squaring import ragged_stepper
+from ..dynamics.evolve import require_room
+from ..model import Model, initial_value_problem, require_constant
+from .likelihood import ONE_CLICK
+from .records import ClickRecords, as_durations, unchecked_records
 
 _CHUNK_BYTES = 2**22
 _CHUNK_RECORDS = 4096
 _BYTES_PER_ENTRY = 64
-# A record with this many clicks is taken to go on at the same pace.
+# After this many clicks, the memory that all will need is forecast.
 _FORECAST_AFTER = 1024
 _MAX_ITERATIONS = 400
-# A search for the next click looks at most this many times further ahead than it has cleared.
-_REACH = 4.0
+# A search for the next click looks at most this many times as far as it knows there is none.
+_LOOKAHEAD = 4.0
 
 
 class _Round(NamedTuple):
@@ -63,18 +68,20 @@ def sample_clicks(
     entropy = np.random.SeedSequence(None if seed is None else as_count(seed, "seed", 0)).entropy
     limit = None if max_clicks is None else as_count(max_clicks, "max_clicks")
     with torch.no_grad():
-        watched = watch(model, state, "sample_clicks")
-        if watched.single_click:
+        require_constant(model, "sample_clicks")
+        problem = initial_value_problem(model, state)
+        require_room(model, problem, Grid([0.0]))
+        if problem.single_click:
             if limit not in (None, 1):
                 raise InputError(
-                    f"max_clicks is {limit}. {ONE_BOSON_CLICK} For longer records, use a "
+                    f"max_clicks is {limit}. {ONE_CLICK} For longer records, use a "
                     "LindbladModel with a cutoff."
                 )
             limit = 1
-        total = watched.batch.numel() * count
+        total = problem.batch.numel() * count
         require_memory(_BYTES_PER_ENTRY * total, f"Drawing {total} records", "Draw fewer.")
-        ends = np.tile(as_durations(duration, count), watched.batch.numel())
-        sampler = _Sampler(watched.monitor, ends, count, entropy, limit)
+        ends = np.tile(as_durations(duration, count), problem.batch.numel())
+        sampler = _Sampler(next(problem.filters()), ends, count, entropy, limit)
         rounds, clicks, done = sampler.rounds(), [], 0.0
         for percent in with_progress(range(1, 101), "sampling", progress):
             while 100 * done < percent:
@@ -83,20 +90,20 @@ def sample_clicks(
     owners, times, channels = map(np.concatenate, zip(*clicks, strict=True))
     order = np.argsort(owners, kind="stable")
     counts = np.bincount(owners, minlength=total)
-    return ClickRecords._from_flat(times[order], channels[order], counts, ends)
+    return unchecked_records(times[order], channels[order], counts, ends)
 
 
 class _Sampler:
     """Draws `count` records for each batch member. It moves the `ends` of those it cuts short."""
 
     def __init__(
-        self, monitor: Monitor, ends: np.ndarray, count: int, entropy: Any, limit: int | None
+        self, filter: Filter, ends: np.ndarray, count: int, entropy: Any, limit: int | None
     ) -> None:
-        self._monitor, self._stepper = monitor, monitor.stepper(float(ends.max()))
+        self._start, self._jumps = filter.representation.start, filter.jumps
+        self._stepper = ragged_stepper(filter.representation, float(ends.max()))
         self._ends, self._count, self._entropy, self._limit = ends, count, entropy, limit
-        self._eps = torch.finfo(monitor.seen.dtype).eps
-        damping = monitor.flow.pace(monitor.flow.coefficients(0.0)).damping
-        self._damping_time = 1 / damping if damping else np.inf
+        self._eps = torch.finfo(self._start.dtype).eps
+        self._damping_time = filter.representation.bounds(0.0).safe_step / 2
 
     def rounds(self) -> Iterator[tuple[_Round, float]]:
         """The next click of many records at a time, and the share of the work that is done."""
@@ -118,13 +125,12 @@ class _Sampler:
                 yield clicks, (first + len(indices) * min(share, 0.99)) / total
 
     def _draw(self, indices: np.ndarray) -> Iterator[_Round]:
-        monitor = self._monitor
         streams = {
             index: np.random.default_rng(np.random.SeedSequence(self._entropy, spawn_key=(index,)))
             for index in indices.tolist()
         }
-        members = torch.as_tensor(indices // self._count, device=monitor.seen.device)
-        (state,), now = monitor.begin(members), np.zeros(len(indices))
+        members = torch.as_tensor(indices // self._count, device=self._start.device)
+        state, now = self._start[members], np.zeros(len(indices))
         while True:
             u, v = np.array([streams[index].random(2) for index in indices.tolist()]).T
             ends = self._ends[indices]
@@ -135,12 +141,11 @@ class _Sampler:
             channels = (cumulative <= v[:, None] * cumulative[:, -1:]).sum(-1)[clicked]
             yield _Round(indices, now, channels)
             rows = members.new_tensor(clicked.nonzero()[0])
-            members, chosen = members[rows], members.new_tensor(channels)
-            detector = tuple(of_entries(table, members, chosen) for table in monitor.detectors)
-            (state,), _ = monitor.click((state[rows],), detector)
+            members = members[rows]
+            state, _ = self._jumps.apply(state[rows], members, members.new_tensor(channels))
 
     def _rates(self, state: Tensor, members: Tensor) -> np.ndarray:
-        rates = of_members(self._monitor.seen, members) * self._monitor.intensities(state, members)
+        rates = of_members(self._jumps.seen, members) * self._jumps.intensities(state, members)
         return rates.clamp_min(0).numpy(force=True).astype(np.float64)
 
     def _next_click(
@@ -158,18 +163,17 @@ class _Sampler:
         for _ in range(_MAX_ITERATIONS):
             with np.errstate(all="ignore"):
                 newton = t + excess / rate
-            furthest = np.minimum(left[rows], np.maximum(_REACH * low, self._damping_time))
+            furthest = np.minimum(left[rows], np.maximum(_LOOKAHEAD * low, self._damping_time))
             inside = (newton >= low) & (newton <= high) & ~stalled
             bracketed = np.where(inside, newton, (low + high) / 2)
             t = np.where(high < np.inf, bracketed, np.fmin(bracketed, furthest))
 
             index = members.new_tensor(rows)
             whose = members[index]
-            spans, rest = self._stepper.plan(t, whose)
-            (state,), log_p = self._monitor.wait(self._stepper, spans, rest, (start[index],), whose)
+            state, log_p, _ = march(self._stepper, start[index], [Wait(t)], members=whose)
             previous, excess = excess, log_p.numpy(force=True) - target[rows]
             rate = self._rates(state, whose).sum(-1)
-            # NaN comes from a silence too improbable to represent, so it counts as too long.
+            # NaN comes from a wait too improbable to represent, so it counts as too long.
             early = excess > 0
             low, high = np.where(early, t, low), np.where(early, high, t)
             stalled = ~stalled & ~(np.abs(excess) < np.abs(previous) / 2)

@@ -6,28 +6,18 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
-from torch import Tensor
 
 from ..base.errors import AccuracyWarning, InputError
-from ..base.tensors import Numbers, largest_entry, with_value
+from ..base.tensors import Numbers
 from ..base.times import as_times
-from ..dynamics.conclusion import conclude
-from ..dynamics.evolve import solve
-from ..dynamics.expectations import checked_observables
+from ..core.driver.grid import Grid
+from ..core.problems.base import AfterClick
+from ..core.steppers.exact import TOLERANCE
+from ..dynamics.evolve import evolve
+from ..dynamics.options import as_settings
 from ..dynamics.result import Result
-from ..dynamics.solvers import choose_solver
-from ..fewlevel.model import LindbladModel
 from ..files.text import suggestion
-from ..model import Model
-from ..quadratic.model import QuadraticModel
-from ..quadratic.states import GaussianState
-from ..quadratic.terms import join_channels
-from ..riccati.accuracy import TOLERANCE
-from ..riccati.linalg import trace
-from ..riccati.structure import Structure
-from .border import evolve_after_click
-from .kicks import Kicks, kicks
-from .pinning import purify, truncate
+from ..model import Model, initial_value_problem
 
 
 def waiting_times(
@@ -58,35 +48,17 @@ def waiting_times(
         times: Since the click, of shape (T,).
         after: k, as an index or as a label in `model.channels`.
     """
-    grid = as_times(times)
-    options: dict[str, Any] = {
-        "method": method,
-        "adjoint": adjoint,
-        "rtol": rtol,
-        "atol": atol,
-        "breakpoints": breakpoints,
-        "progress": progress,
-    }
-    name, integrate = choose_solver(model, grid.tolist(), **options)
-    channel = _channel_index(model.channels, after)
-    clicked: Tensor | GaussianState
-    if isinstance(model, LindbladModel):
-        clicked = _few_levels_after(model, state, channel)
-    else:
-        assert isinstance(model, QuadraticModel)
-        model = model._simplest(state)
-        kick = _checked_kick(model, state, channel)
-        if model.statistics == "boson":
-            checked_observables(model, observables)
-            if save_states:
-                raise InputError(
-                    "save_states is not available for bosons, because a click leaves them in a "
-                    "state that is not Gaussian. Read result.occupations."
-                )
-            evolution = evolve_after_click(model, state, kick, grid.tolist(), integrate)
-            return conclude(model, grid, evolution, name)
-        clicked = _fermions_after(model, state, kick)
-    return solve(model, clicked, grid, save_states=save_states, observables=observables, **options)
+    settings = as_settings(model, method, adjoint, rtol, atol, breakpoints, progress)
+    grid = Grid(as_times(times).tolist(), settings, save_states)
+    channel, problem = _channel_index(model.channels, after), initial_value_problem(model, state)
+    if save_states and problem.single_click:
+        raise InputError(
+            "save_states is not available for bosons, because a click leaves them in a "
+            "state that is not Gaussian. Read result.occupations."
+        )
+    click = problem.after_click(channel)
+    _require_possible(click, model.channels[channel])
+    return evolve(model, click.problem, grid, observables)
 
 
 def _channel_index(labels: list[str], after: Any) -> int:
@@ -106,9 +78,9 @@ def _channel_index(labels: list[str], after: Any) -> int:
     return index
 
 
-def _require_click(label: str, seen: Tensor, intensity: Tensor, size: Tensor) -> None:
-    """`size` is that of the terms whose rounding the intensity carries."""
-    rounding = torch.finfo(intensity.dtype).eps * size
+def _require_possible(click: AfterClick, label: str) -> None:
+    seen, intensity = click.seen, click.intensity.detach()
+    rounding = torch.finfo(intensity.dtype).eps * click.size
     never = (seen == 0) | (intensity <= 16 * rounding)
     if never.any():
         where = f" in batch member {never.nonzero()[0].tolist()}" if never.ndim else ""
@@ -122,52 +94,4 @@ def _require_click(label: str, seen: Tensor, intensity: Tensor, size: Tensor) ->
             "because the state is nearly dark to that channel. Choose another channel or state."
         )
         members = faint.expand_as(never).nonzero().tolist()
-        warnings.warn(AccuracyWarning(message, list(map(tuple, members))), stacklevel=4)
-
-
-def _few_levels_after(model: LindbladModel, state: Any, channel: int) -> Tensor:
-    rho, now = model._density_matrix(state), model._lindbladian()(0.0)
-    jump = now.operators[..., channel, :, :]
-    jumped = jump @ rho @ jump.mH
-    intensity, size = trace(jumped).real, largest_entry(jump).square()
-    _require_click(model.channels[channel], now.seen[..., channel], intensity.detach(), size)
-    jumped = (jumped + jumped.mH) / (2 * intensity[..., None, None])
-    # After a faint click, rounding can leave a negative weight that `solve` would refuse.
-    weights, vectors = torch.linalg.eigh(jumped.detach())
-    negative = weights.where(weights < -16 * model.levels * torch.finfo(model.dtype).eps, 0)
-    return jumped - (vectors * negative[..., None, :]) @ vectors.mH
-
-
-def _checked_kick(model: QuadraticModel, state: GaussianState, channel: int) -> Kicks:
-    read = model._terms()
-    terms, X = read(0.0), model._problem(read, state, False).start.detach()
-    kick = Kicks(*(part[..., channel, :, :] for part in kicks(model, terms)))
-    seen = join_channels([group.seen for group in terms.groups], model._anchor)[..., channel]
-    left, right, offset, _ = map(largest_entry, kick)
-    size = left * (largest_entry(X) * right + offset)
-    _require_click(model.channels[channel], seen, kick.factor(X)[1].detach(), size)
-    return kick
-
-
-def _fermions_after(model: QuadraticModel, state: GaussianState, kick: Kicks) -> GaussianState:
-    problem = model._problem(model._terms(), state, False)
-    X = kick.apply(problem.start)[0]
-    before = problem.start.expand_as(X).reshape(-1, *X.shape[-2:])
-    value = X.detach().reshape(before.shape)
-    adds = kick.form[..., 0, 0].real.expand(X.shape[:-2]).flatten()
-    for structure in problem.structures:
-        value = _keep_structure(structure, before, value, adds)
-    clicked = model._decode(with_value(X, value.view(X.shape)))
-    clicked._full_rank = state._full_rank
-    return clicked
-
-
-def _keep_structure(structure: Structure, before: Tensor, X: Tensor, adds: Tensor) -> Tensor:
-    """X without the rounding that would hide its purity or its rank from the solver."""
-    frame, ranks = structure.frame, structure.factorise(before)[1]
-    if structure.pure:
-        fits, Y = ranks >= 0, purify(frame.enter(X))
-    else:
-        new_ranks = ranks.where(ranks >= 0, X.shape[-1]) + adds * frame.scale
-        fits, Y = new_ranks < X.shape[-1], truncate(frame.enter(X), new_ranks)
-    return torch.where(fits[:, None, None], frame.leave(Y), X)
+        warnings.warn(AccuracyWarning(message, list(map(tuple, members))), stacklevel=3)

@@ -1,20 +1,23 @@
 """`solve`: the evolution of any model, given that no detector clicks."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import torch
+from torch import Tensor
 
-from ..base.tensors import Numbers
+from ..base.errors import AccuracyWarning
+from ..base.listing import name_members
+from ..base.memory import require_memory
+from ..base.tensors import Numbers, with_value
 from ..base.times import as_times
-from ..fewlevel.model import LindbladModel
-from ..model import Model
-from ..quadratic.model import QuadraticModel
-from .conclusion import conclude
-from .expectations import checked_observables, expectation
+from ..core.driver.grid import Grid
+from ..core.problems.base import Problem
+from ..model import Model, initial_value_problem
+from .options import as_settings
 from .result import Result
-from .solvers import choose_solver
 
 
 def solve(
@@ -56,31 +59,70 @@ def solve(
     Warns:
         AccuracyWarning: If the result cannot be trusted, with the time and the batch members.
     """
-    grid = as_times(times)
-    method, integrate = choose_solver(
-        model,
-        grid.tolist(),
-        method=method,
-        adjoint=adjoint,
-        rtol=rtol,
-        atol=atol,
-        breakpoints=breakpoints,
-        progress=progress,
+    settings = as_settings(model, method, adjoint, rtol, atol, breakpoints, progress)
+    grid = Grid(as_times(times).tolist(), settings, save_states)
+    problem = initial_value_problem(model, state)
+    return evolve(model, problem if conditional else problem.unconditional(), grid, observables)
+
+
+def evolve(model: Model, problem: Problem, grid: Grid, observables: Any) -> Result:
+    """The `Result` of a problem. Its warning goes to whoever called the caller."""
+    if observables is not None:  # a bad observable should fail before the work, not after it
+        start = problem.start.expand(*problem.batch, -1, -1)[..., None, :, :]
+        model.expectations(observables, problem.decode(start))
+    save_states = grid.keep_matrices
+    grid = replace(grid, keep_matrices=save_states or observables is not None)
+    require_room(model, problem, grid)
+    log_p, rates, occupations, matrices, error = problem.evolve(grid)
+    if error.any():
+        warnings.warn(_accuracy_warning(error, grid), stacklevel=3)
+    states = None if matrices is None else problem.decode(matrices)
+    return Result(
+        times=torch.tensor(grid.times, dtype=torch.float64, device=model.device),
+        log_p_no=_clamped(log_p, max=0),
+        channel_rates=_clamped(rates, min=0),
+        occupations=_clamped(occupations, min=0),
+        expectations={} if observables is None else model.expectations(observables, states),
+        states=states if save_states else None,
+        channels=model.channels,
+        method=grid.settings.method,
+        few_level=model.few_level,
     )
-    operators = checked_observables(model, observables, state)
-    model = model if conditional else _without_detectors(model)
-    evolution = model._evolve(state, grid.tolist(), integrate, save_states or bool(operators))
-    result = conclude(model, grid, evolution, method)
-    if not operators:
-        return result
-    values = {name: expectation(operator, result.states) for name, operator in operators.items()}
-    return replace(result, expectations=values, states=result.states if save_states else None)
 
 
-def _without_detectors(model: Model) -> Model:
-    """The model with efficiencies of 0, which keep their batch axes."""
-    if isinstance(model, LindbladModel):
-        return model._with(efficiencies=torch.zeros_like(model._efficiencies.initial()))
-    assert isinstance(model, QuadraticModel)
-    jumps = (j._with(efficiency=torch.zeros_like(j._efficiency.initial())) for j in model._jumps)
-    return model._with(jumps=torch.nn.ModuleList(jumps))
+def require_room(model: Model, problem: Problem, grid: Grid) -> None:
+    members = problem.batch.numel()
+    require_memory(
+        members * problem.memory(grid),
+        f"Solving {members} × {model!r} at {len(grid.times)} times",
+        "Ask for fewer times or sites, leave out save_states, or solve the batch in parts.",
+        model.device,
+    )
+
+
+def _clamped(values: Tensor, **bound: float) -> Tensor:
+    """Rounding can leave a probability of 1 + 1e-16 or a rate of -1e-17."""
+    if values.requires_grad:
+        return with_value(values, values.clamp(**bound))
+    return values.clamp_(**bound)  # a copy would cost small models a fifth of their time
+
+
+def _accuracy_warning(error: Tensor, grid: Grid) -> AccuracyWarning:
+    affected = (error > 0).any(-1)
+    members, whose = name_members(affected)
+    onsets = [grid.times[i] for i in (error > 0).byte().argmax(-1)[affected].tolist()]
+    worst = error.max().item()
+    cause = (
+        "The state overflows, or its rounding errors do."
+        if worst == float("inf")
+        else f"The error reaches about {worst:.0e}: the dynamics amplifies small errors, as it "
+        "does in a nearly pure state under nearly perfect detectors, or at extreme rates × times."
+    )
+    remedy = "" if grid.settings.method == "exact" else "a smaller rtol, method='exact', "
+    return AccuracyWarning(
+        f"The result cannot be trusted from t = {min(onsets):.6g} on{whose}. {cause} "
+        f"Use {remedy}earlier times, or efficiencies and occupations that are exactly 0 or 1 "
+        "where they are meant to be.",
+        members,
+        onsets,
+    )

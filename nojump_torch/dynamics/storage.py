@@ -9,7 +9,7 @@ from torch import Tensor
 from ..base.errors import InputError
 from ..files.archive import read_archive, write_archive
 from ..files.atomic import PathLike
-from ..quadratic.states import SIGNS, GaussianState
+from ..quadratic.states import SIGNS, GaussianState, stored_moments, unchecked_state
 
 KIND, VERSION = "result", 1
 _CURVES = ("times", "log_p_no", "channel_rates", "occupations")
@@ -20,7 +20,9 @@ def write_result(path: PathLike, fields: Mapping[str, Any]) -> None:
     states, expectations = fields["states"], fields["expectations"]
     tensors |= {f"expectation_{k}": values for k, values in enumerate(expectations.values())}
     if isinstance(states, GaussianState):
-        tensors |= {"C": states.C} if states._S is None else {"C": states.C, "S": states.S}
+        tensors |= (
+            {"C": states.C} if stored_moments(states)[1] is None else {"C": states.C, "S": states.S}
+        )
     elif states is not None:
         tensors["density_matrices"] = states
     metadata = {
@@ -56,7 +58,7 @@ def read_result(path: PathLike, device: torch.device) -> dict[str, Any]:
     if metadata["states"] in SIGNS:
         C = tensor("C", *axes, None, None)
         S = tensor("S", *C.shape) if "S" in archive.arrays else None
-        states = GaussianState._unchecked(C, S, metadata["states"])
+        states = unchecked_state(C, S, metadata["states"])
     elif metadata["states"] is not None:
         states = tensor("density_matrices", *axes, None, None)
     names = metadata["expectations"]

@@ -16,6 +16,7 @@ from ..base.counts import as_count
 from ..base.errors import InputError
 from ..base.tensors import Numbers, as_tensor, cast, require_finite
 from ..base.times import as_times
+from ..core.driver.grid import Grid
 from ..dynamics import Result, solve
 from ..files.atomic import PathLike
 from ..model import Model
@@ -120,8 +121,8 @@ class Ensemble:
                 pilot = PilotRun.of(solver, chunk_size)
                 run = Run(
                     solver=solver,
-                    probe=pilot,
-                    chunks=_chunks(solver, pilot.model, memory, chunk_size, gradient=False),
+                    pilot=pilot,
+                    chunks=_chunks(solver, pilot, memory, chunk_size, gradient=False),
                     ranks=ranks,
                     path=None if folder is None else Path(folder).expanduser(),
                     save_samples=bool(save_samples),
@@ -160,7 +161,7 @@ class Ensemble:
         with torch.no_grad():
             with ranks.sharing_errors():
                 pilot = PilotRun.of(solver, chunk_size)
-                chunks = _chunks(solver, pilot.model, memory, chunk_size, gradient=True)
+                chunks = _chunks(solver, pilot, memory, chunk_size, gradient=True)
             require_agreement(ranks, lambda: pilot.fingerprint(solver), samples)
         average = DifferentiableMean(
             solver=solver, observable=observable, samples=samples, chunks=chunks, ranks=ranks
@@ -209,7 +210,7 @@ class Ensemble:
 
 
 def _chunks(
-    job: BatchSolver, model: Model, memory: Any, chunk_size: Any, *, gradient: bool
+    solver: BatchSolver, pilot: PilotRun, memory: Any, chunk_size: Any, *, gradient: bool
 ) -> Chunks:
     if chunk_size is not None:
         if memory is not None:
@@ -225,8 +226,11 @@ def _chunks(
             f'memory must be a number of bytes, such as 2e9 or "2 GB", but it is {memory!r}.'
         )
     # A backward pass needs about as much as saved states do.
-    sample_bytes = job.members.points * model._memory(job.times.tolist(), save_states=gradient)
-    return Chunks.within(None if memory is None else float(memory), sample_bytes, model.device)
+    grid = Grid(solver.times.tolist(), keep_matrices=gradient)
+    sample_bytes = solver.members.points * pilot.problem.memory(grid)
+    return Chunks.within(
+        None if memory is None else float(memory), sample_bytes, pilot.model.device
+    )
 
 
 def _as_sweep(values: Numbers, name: str) -> Tensor:

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ..base.coefficient import coefficients
 from ..base.errors import InputError
-from ..model import Model
-from ..quadratic import GaussianState
+from ..model import Model, tensors_of_state
 from .members import Members
 
 # A single-precision network rounds differently in a batch than for one sample.
@@ -65,14 +65,13 @@ def _require_same_together(members: Members, group: list[_Built], time: float) -
 def _build(members: Members, inputs: Mapping[str, Tensor], time: float) -> _Built:
     # A function may change its arguments in place, or reuse its own tensors.
     model, state = members.call({name: values.clone() for name, values in inputs.items()})
-    parts = [(name, x.clone()) for name, x in _parts(model, state, time) if isinstance(x, Tensor)]
+    parts = [(name, x.clone()) for name, x in _parts(model, state, time)]
     return _Built(inputs, parts)
 
 
-def _parts(model: Model, state: Any, time: float) -> list[tuple[str, Any]]:
-    matrices = (state._C, state._S) if isinstance(state, GaussianState) else (state,)
-    inputs = [(x.name, x.given(time, model.dtype, model.device)) for x in model._coefficients()]
-    return inputs + [("state", matrix) for matrix in matrices]
+def _parts(model: Model, state: Any, time: float) -> list[tuple[str, Tensor]]:
+    inputs = [(x.name, x.given(time, model.dtype, model.device)) for x in coefficients(model)]
+    return inputs + [("state", matrix) for matrix in tensors_of_state(state)]
 
 
 def _difference(one: _Built, many: _Built, row: int) -> str | None:

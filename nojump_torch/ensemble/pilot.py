@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 
 from ..base.errors import InputError, NoSteadyStateError
-from ..dynamics.solvers import choose_solver
-from ..model import Model
+from ..core.problems.base import Problem
+from ..dynamics.options import as_settings
+from ..model import Model, initial_value_problem, require_constant
 from ..plotting.curves import even_indices
 from .fingerprint import CURVES, Fingerprint
 from .independence import require_independence
@@ -22,9 +23,10 @@ _COMPARED_TIMES = 16
 
 @dataclass(frozen=True)
 class PilotRun:
-    """The model and the curves of the first member that can be solved."""
+    """The model, the problem and the curves of the first member that can be solved."""
 
     model: Model
+    problem: Problem
     method: str
     sample: int
     curves: dict[str, Tensor]
@@ -37,14 +39,16 @@ class PilotRun:
             member = _one_member(solver, sample)
             with suppress(NoSteadyStateError):
                 # Raise an error in the arguments here, so that it does not fail every sample.
-                model, _ = solver.members.build(member)
+                model, state = solver.members.build(member)
                 method = _checked_method(solver, model)
                 # The extreme samples differ from these three even if most samples are alike.
                 varied = dict.fromkeys([sample, sample + 1, sample + 2, *_extremes(solver)])
                 chosen = [member] if is_unbatched else [_one_member(solver, k) for k in varied]
                 require_independence(solver.members, chosen, solver.times.mean().item())
             if not (solution := solver.solve(member)).failed:
-                return cls(model, method, sample, solution.curves)
+                return cls(
+                    model, initial_value_problem(model, state), method, sample, solution.curves
+                )
             causes += solution.failed.values()
         raise InputError(f"The first {MAX_PILOT_SAMPLES} samples all fail. {causes[0]}")
 
@@ -103,7 +107,7 @@ def _extremes(solver: BatchSolver) -> list[int]:
 
 def _checked_method(solver: BatchSolver, model: Model) -> str:
     if solver.decay_rates:
-        model._require_constant("decay_rates")
+        require_constant(model, "decay_rates")
     names = ("method", "rtol", "atol", "breakpoints")
     options = {name: solver.options[name] for name in names if name in solver.options}
-    return choose_solver(model, solver.times.tolist(), **options)[0]
+    return as_settings(model, **options).method

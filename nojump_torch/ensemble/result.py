@@ -231,7 +231,7 @@ class EnsembleResult:
 
 
 def statistics_of(result: EnsembleResult) -> RunningStatistics:
-    return result._statistics  # noqa: SLF001, RUF100
+    return result._statistics  # noqa: SLF001
 
 
 def pack_result(result: EnsembleResult) -> tuple[dict[str, np.ndarray], dict[str, Any]]:

@@ -12,7 +12,6 @@ import torch
 from tqdm import tqdm
 
 from ..dynamics import Result
-from ..fewlevel import LindbladModel
 from .checkpoint import Checkpoint
 from .chunks import Chunks
 from .distributed import Communicator
@@ -42,7 +41,7 @@ class Logger(Protocol):
 @dataclass(kw_only=True)
 class Run:
     solver: BatchSolver
-    probe: PilotRun
+    pilot: PilotRun
     chunks: Chunks
     ranks: Communicator
     path: Path | None
@@ -53,22 +52,22 @@ class Run:
     def __post_init__(self) -> None:
         members = self.solver.members
         self._checkpoint = self.path and Checkpoint(self.path, self._fingerprint)
-        self._unreported = self._empty_statistics(self.probe.model.device)
+        self._unreported = self._empty_statistics(self.pilot.model.device)
         self._curves_logged = time.monotonic()
         self._total = EnsembleResult(
             times=self.solver.times,
             samples=0,
             seed=members.seed,
             sweep={name: x.detach().to("cpu", copy=True) for name, x in members.sweep.items()},
-            channels=self.probe.model.channels,
-            method=self.probe.method,
-            few_level=isinstance(self.probe.model, LindbladModel),
+            channels=self.pilot.model.channels,
+            method=self.pilot.method,
+            few_level=self.pilot.model.few_level,
             _statistics=self._empty_statistics(torch.device("cpu")),
         )
 
     @cached_property
     def _fingerprint(self) -> Fingerprint:
-        return self.probe.fingerprint(self.solver, save_samples=self.save_samples)
+        return self.pilot.fingerprint(self.solver, save_samples=self.save_samples)
 
     def complete(self, samples: int) -> EnsembleResult:
         """The result, on every rank, once this many samples are solved."""
@@ -122,7 +121,7 @@ class Run:
     def _keep(self, samples: range, solution: BatchSolution) -> None:
         members, total = self.solver.members, self._total
         if self._checkpoint and self.save_samples:
-            shape, flat = (len(samples), *members.sweep_shape), solution.padded(self.probe.curves)
+            shape, flat = (len(samples), *members.sweep_shape), solution.padded(self.pilot.curves)
             curves = {name: values.unflatten(0, shape) for name, values in flat.items()}
             shared = {k: getattr(total, k) for k in ("times", "channels", "method", "few_level")}
             self._checkpoint.save_samples(samples, Result(**shared, **result_fields(curves)))
@@ -133,7 +132,7 @@ class Run:
         statistics = statistics_of(self._total)
         for packed in self.ranks.gather(self._unreported.pack()):
             statistics = statistics.merged(RunningStatistics.unpack(*packed))
-        self._unreported = self._empty_statistics(self.probe.model.device)
+        self._unreported = self._empty_statistics(self.pilot.model.device)
         self._total = replace(self._total, samples=done, _statistics=statistics)
         self.ranks.run_on_root(self._publish)
 
@@ -151,7 +150,7 @@ class Run:
         self._curves_logged = time.monotonic()
 
     def _empty_statistics(self, device: torch.device) -> RunningStatistics:
-        return RunningStatistics.empty(self.probe.curves, self.solver.members.points, device)
+        return RunningStatistics.empty(self.pilot.curves, self.solver.members.points, device)
 
     def _bar(self, waiting: range) -> tqdm:
         show = self.progress if self.ranks.is_root else False

@@ -1,9 +1,10 @@
 """The master equation at one moment, and its real form.
 
 A Hermitian ρ is held as the real matrix Re ρ + Im ρ, which has the same diagonal and the same
-inner products. Superoperators act on its flattened form, and are real too.
+inner products. Its entries form a column, on which real superoperators act.
 """
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -12,37 +13,44 @@ from torch import Tensor
 from ..base.errors import InputError
 from ..base.memory import require_memory
 from ..base.tensors import flatten_batch
-from ..riccati.linalg import centred, identity
+from ..core.batch import of_channels, of_members, product
+from ..core.linalg import centred, identity, norm_bound, trace
+from ..core.problems.linear import MAX_MATRIX_ROWS, LinearProblem
 from .operators import USE_QUADRATIC
 
-MAX_SUPEROPERATOR_LEVELS = 64
 _WORKING_MATRICES = 24
 
 
-def to_real(rho: Tensor) -> Tensor:
-    return rho.real + rho.imag
+def to_column(rho: Tensor) -> Tensor:
+    """The real form of Hermitian matrices (..., D, D), of shape (..., D², 1)."""
+    return (rho.real + rho.imag).flatten(-2)[..., None]
 
 
-def from_real(matrix: Tensor) -> Tensor:
+def from_column(column: Tensor) -> Tensor:
+    levels = math.isqrt(column.shape[-2])
+    matrix = column.reshape(*column.shape[:-2], levels, levels)
     return torch.complex(matrix + matrix.mT, matrix - matrix.mT) / 2
 
 
+class LindbladProblem(LinearProblem):
+    def decode(self, matrices: Tensor) -> Tensor:
+        return from_column(matrices)
+
+
 class Lindbladian(NamedTuple):
-    """H (..., D, D) and operators (..., K, D, D), both complex, with the rates (..., K) of the
-    jumps that the detectors see and of those that they miss."""
+    """The `MasterEquation` of H (..., D, D) and jump operators (..., K, D, D), both complex.
+
+    `seen` and `missed` are the rates (..., K) of the jumps that click and of those that do not.
+    """
 
     H: Tensor
     operators: Tensor
     seen: Tensor
     missed: Tensor
 
-    def intensities(self) -> Tensor:
-        """Each L_k† L_k, without its rate."""
-        return self.operators.mH @ self.operators
-
     def weighted(self, weights: Tensor) -> Tensor:
         """Σ_k weights_k L_k† L_k."""
-        return (weights[..., None, None] * self.intensities()).sum(-3)
+        return (weights[..., None, None] * (self.operators.mH @ self.operators)).sum(-3)
 
     def effective_hamiltonian(self) -> Tensor:
         return self.H - 0.5j * self.weighted(self.seen + self.missed)
@@ -51,11 +59,11 @@ class Lindbladian(NamedTuple):
         """−i H_e, up to a common energy."""
         return -1j * self._replace(H=centred(self.H)).effective_hamiltonian()
 
-    def no_jump(self, rho: Tensor) -> Tensor:
-        """𝓛₀ρ, for complex Hermitian matrices (..., D, D)."""
+    def no_jump(self, x: Tensor) -> Tensor:
+        rho = from_column(x)
         half = self.drift() @ rho
         jumped = self.operators @ rho[..., None, :, :] @ self.operators.mH
-        return half + half.mH + (self.missed[..., None, None] * jumped).sum(-3)
+        return to_column(half + half.mH + (self.missed[..., None, None] * jumped).sum(-3))
 
     def no_jump_matrix(self) -> Tensor:
         """𝓛₀ in the real form, of shape (..., D², D²)."""
@@ -69,9 +77,27 @@ class Lindbladian(NamedTuple):
         )
         return (whole.real + whole.imag.mT).flatten(-2).flatten(-3, -2)
 
-    def click_forms(self) -> Tensor:
-        """Rows (..., K, D²) whose products with the real form of ρ are the click rates."""
-        return self.seen[..., None] * to_real(self.intensities()).flatten(-2)
+    def forms(self) -> Tensor:
+        return to_column(self.operators.mH @ self.operators)[..., 0]
+
+    def bounds(self) -> tuple[Tensor, Tensor, Tensor]:
+        sizes = norm_bound(self.operators) * norm_bound(self.operators.mH)
+        norm = 2 * norm_bound(self.drift()) + (self.missed * sizes).sum(-1)
+        # An error never gains weight, and the state loses it no faster than the detectors click.
+        damping, growth = (self.weighted(x) for x in (self.seen + self.missed, self.seen))
+        return norm, norm_bound(damping), norm_bound(growth)
+
+    def scales(self) -> Tensor:
+        return norm_bound(self.operators.mH @ self.operators)
+
+    def intensities(self, state: Tensor, members: Tensor) -> Tensor:
+        return product(of_members(self.forms(), members), state)[..., 0]
+
+    def apply(self, state: Tensor, members: Tensor, channels: Tensor) -> tuple[Tensor, Tensor]:
+        operator = of_channels(self.operators, members, channels)
+        jumped = operator @ from_column(state) @ operator.mH
+        intensity = trace(jumped).real
+        return to_column(jumped) / intensity[:, None, None], intensity
 
     def flatten(self, batch: torch.Size) -> "Lindbladian":
         parts = zip(self, (2, 3, 1, 1), strict=True)
@@ -83,10 +109,10 @@ class Lindbladian(NamedTuple):
     def _require_room(self, batch: torch.Size) -> None:
         levels = self.H.shape[-1]
         remedy = f"Use solve(..., method='dopri8'), which needs none. {USE_QUADRATIC}"
-        if levels > MAX_SUPEROPERATOR_LEVELS:
+        if levels**2 > MAX_MATRIX_ROWS:
             raise InputError(
                 f"The model has {levels} levels, but the exact solver and the long-time limits "
-                f"build a superoperator, and take at most {MAX_SUPEROPERATOR_LEVELS}. {remedy}"
+                f"build a superoperator, and take at most {math.isqrt(MAX_MATRIX_ROWS)}. " + remedy
             )
         nbytes = _WORKING_MATRICES * self.seen.itemsize * batch.numel() * levels**4
         what = f"The superoperators of {batch.numel()} × {levels} levels"

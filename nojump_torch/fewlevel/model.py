@@ -1,30 +1,26 @@
 """The general framework: any Hamiltonian and any jump operators."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
-from typing import Any, Self, cast
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
 
 from ..base.coefficient import Coefficient, Source
-from ..base.errors import InputError, NoSteadyStateError
-from ..base.listing import counted, which_model
+from ..base.errors import InputError
+from ..base.listing import counted
 from ..base.rates import check_efficiency, check_rate, per_channel
-from ..base.tensors import as_complex, broadcast_batch
+from ..base.tensors import as_complex, broadcast_batch, is_qutip, largest_entry, rounding_tolerance
 from ..base.tensors import cast as to_precision
-from ..model import Evolution, Model, distinct_labels
-from ..riccati.flow import Integrator
-from ..riccati.linalg import Divisor, diagonal, norm_bound
-from ..riccati.schedule import is_even
-from .flow import LindbladFlow
-from .liouville import MAX_SUPEROPERATOR_LEVELS, Lindbladian, from_real, to_real
+from ..core.problems.base import Problem
+from ..model import Input, Model, distinct_labels, joint_batch, require_constant
+from .liouville import Lindbladian, LindbladProblem, to_column
 from .operators import (
     as_operator,
     check_hamiltonian,
     check_operator,
     density_matrix,
-    is_qutip,
     operator_coefficient,
 )
 
@@ -50,6 +46,12 @@ class LindbladModel(Model):
         levels: D.
     """
 
+    few_level = True
+    _H: Coefficient
+    _jump_ops: nn.ModuleList
+    _efficiencies: Coefficient
+    _rates: Coefficient
+
     def __init__(
         self,
         H: Any,
@@ -60,19 +62,22 @@ class LindbladModel(Model):
         names: Sequence[str] | None = None,
         dtype: torch.dtype | None = None,
     ) -> None:
-        super().__init__()
-        self._H = operator_coefficient(H, "H", check_hamiltonian)
-        self.levels = self._H.initial().shape[-1]
+        hamiltonian = operator_coefficient(H, "H", check_hamiltonian)
+        self.levels = hamiltonian.initial().shape[-1]
         check = partial(check_operator, size=self.levels)
         self._stacked = not (isinstance(jump_ops, list | tuple) or is_qutip(jump_ops))
         listed = jump_ops if isinstance(jump_ops, list | tuple) else [jump_ops]
-        self._jump_ops = nn.ModuleList(
+        operators = nn.ModuleList(
             operator_coefficient(item, "jump_ops" if self._stacked else f"jump_ops[{k}]", check)
             for k, item in enumerate(listed)
         )
-        self._efficiencies = Coefficient(efficiencies, "efficiencies", check_efficiency)
-        self._rates = Coefficient(rates, "rates", check_rate)
-        self._place(dtype)
+        super().__init__(
+            dtype,
+            _H=hamiltonian,
+            _jump_ops=operators,
+            _efficiencies=Coefficient(efficiencies, "efficiencies", check_efficiency),
+            _rates=Coefficient(rates, "rates", check_rate),
+        )
         with torch.no_grad():
             self._names = _channel_names(names, self._lindbladian()(0.0).seen.shape[-1])
 
@@ -103,40 +108,41 @@ class LindbladModel(Model):
 
     def effective_hamiltonian(self) -> Tensor:
         """H_e = H − (i/2) Σ_k Γ_k L_k† L_k, of shape (..., D, D)."""
-        return self._constant("effective_hamiltonian").effective_hamiltonian()
+        require_constant(self, "effective_hamiltonian")
+        return self._lindbladian()(0.0).effective_hamiltonian()
 
-    def steady_state(self) -> Tensor:
-        """The density matrices (..., D, D) that the unconditional dynamics leaves unchanged.
+    def problem(self, state: Any = None) -> Problem:
+        one = as_complex(torch.eye(self.levels, dtype=self.dtype, device=self.device))
+        master_equation = self._lindbladian()
+        rho = one if state is None else density_matrix(state, self.levels, self.dtype, self.device)
+        return LindbladProblem(
+            start=to_column(rho),
+            batch=joint_batch(self, rho.shape[:-2]),
+            constant=not self.time_dependent,
+            master_equation=master_equation,
+            trace=to_column(one)[:, 0],
+        )
 
-        Raises:
-            NoSteadyStateError: If there are several.
+    def expectations(self, observables: Any, states: Tensor) -> dict[str, Tensor]:
+        """tr(O ρ) by name, of shape (..., T), for density matrices of shape (..., T, D, D).
+
+        `observables` is a dict of operators, or a list whose indices serve as names. The values of
+        a Hermitian operator are real.
         """
-        generator = self._constant("steady_state").unmonitored().no_jump_matrix()
-        one = torch.eye(self.levels, dtype=self.dtype, device=self.device).flatten()
-        speed = norm_bound(generator)[..., None, None]
-        # 𝓛ρ = 0 and tr ρ = 1 in one equation, which is singular if ρ is not unique.
-        system = generator / speed.where(speed > 0, 1) + torch.outer(one, one) / self.levels
-        slowest = torch.linalg.svdvals(system.detach())[..., -1]
-        if (several := slowest <= torch.finfo(self.dtype).eps ** 0.75).any():
-            subject = which_model(several.nonzero()[0].tolist())
-            raise NoSteadyStateError(
-                f"{subject} has no unique steady state: dark states or a conserved quantity keep "
-                "a memory of the initial state. Add a jump that connects them, or use "
-                "solve(..., conditional=False)."
+        if isinstance(observables, list | tuple):
+            observables = dict(enumerate(observables))
+        if not isinstance(observables, Mapping):
+            raise InputError(
+                "observables must be a dict or a list of operators, but it is a "
+                f"{type(observables).__name__}. Pass {{'name': operator}}."
             )
-        rho = Divisor(system).inverse() @ one / self.levels
-        return from_real(rho.unflatten(-1, (self.levels, self.levels)))
+        return {
+            str(key): self._expectation(value, f"observables[{key!r}]", states)
+            for key, value in observables.items()
+        }
 
-    def at(self, t: float) -> Self:
-        """The constant model that this one is at time t."""
-
-        def frozen(part: Any) -> Coefficient:
-            if not part.time_dependent:
-                return part
-            return Coefficient(part.given(float(t), self.dtype, self.device), part.name, part.check)
-
-        parts = {name: frozen(getattr(self, name)) for name in ("_H", "_efficiencies", "_rates")}
-        return self._with(**parts, _jump_ops=nn.ModuleList(map(frozen, self._operators)))
+    def inputs(self) -> Iterator[Input]:
+        return (x._replace(symmetry=(1, -1)) if x.name == "H" else x for x in super().inputs())
 
     def __repr__(self) -> str:
         batch = f", batch_shape={tuple(self.batch_shape)}" if self.batch_shape else ""
@@ -178,67 +184,18 @@ class LindbladModel(Model):
         first = read(0.0)
         return read if self.time_dependent else lambda t: first
 
-    def _constant(self, what: str) -> Lindbladian:
-        self._require_constant(what)
-        return self._lindbladian()(0.0)
-
-    def _density_matrix(self, state: Any) -> Tensor:
-        """The checked state, with the batch axes of the model too."""
-        rho = density_matrix(state, self.levels, self.dtype, self.device)
-        return rho.expand(*self._batch_with(rho), -1, -1)
-
-    def _observables(self, observables: Any, state: Any) -> dict[str, Tensor]:
-        """The checked operators by name. Those of a list are named by their index."""
-        if isinstance(observables, list | tuple):
-            observables = dict(enumerate(observables))
-        if not isinstance(observables, Mapping):
+    def _expectation(self, value: Any, name: str, states: Tensor) -> Tensor:
+        operator, batch = as_operator(value, name), states.shape[:-3]
+        check_operator(operator, name, self.levels)
+        if broadcast_batch({"the result": batch, name: operator.shape[:-2]}) != batch:
             raise InputError(
-                "observables must be a dict or a list of operators, but it is a "
-                f"{type(observables).__name__}. Pass {{'name': operator}}."
+                f"{name} has the batch shape {tuple(operator.shape[:-2])}, which the result's "
+                f"{tuple(batch)} lacks. Give each operator a name of its own."
             )
-        checked, batch = {}, self._density_matrix(state).shape[:-2]
-        for key, value in observables.items():
-            operator = as_operator(value, name := f"observables[{key!r}]")
-            check_operator(operator, name, self.levels)
-            if broadcast_batch({"the result": batch, name: operator.shape[:-2]}) != batch:
-                raise InputError(
-                    f"{name} has the batch shape {tuple(operator.shape[:-2])}, which the result's "
-                    f"{tuple(batch)} lacks. Give each operator a name of its own."
-                )
-            checked[str(key)] = as_complex(to_precision(operator, self.dtype, self.device))
-        return checked
-
-    def _memory(self, times: list[float], save_states: bool) -> int:
-        entries = self.levels**2
-        numbers = 8 * entries * (len(times) + 4 * len(self._names))
-        if self.levels <= MAX_SUPEROPERATOR_LEVELS and not self.time_dependent:
-            numbers += (16 if is_even(times) else 64) * entries**2
-        return numbers * self.dtype.itemsize
-
-    def _evolve(
-        self, state: Any, times: list[float], integrate: Integrator, save_states: bool
-    ) -> Evolution:
-        lindbladian, rho = self._lindbladian(), self._density_matrix(state)
-        batch = rho.shape[:-2]
-        self._require_room(batch, times, save_states)
-        solution = integrate(
-            LindbladFlow(
-                coefficients=lambda t: lindbladian(t).flatten(batch),
-                constant=not self.time_dependent,
-                start=to_real(rho).reshape(-1, self.levels, self.levels),
-                keep_states=False,
-            )
-        )
-        flat = solution.observed.reshape(*batch, len(times), -1)
-        if self.time_dependent:
-            forms = torch.stack([lindbladian(t).click_forms() for t in times], -3)
-            rates = (forms @ flat[..., None])[..., 0]
-        else:
-            rates = flat @ lindbladian(0.0).click_forms().mT
-        states = flat.unflatten(-1, rho.shape[-2:])
-        log_p, doubt = solution.log_p.reshape(*batch, -1), solution.doubt.reshape(*batch, -1)
-        kept = from_real(states) if save_states else None
-        return Evolution(log_p, rates, diagonal(states).clone(), kept, doubt)
+        operator = as_complex(to_precision(operator, self.dtype, self.device))
+        values = torch.einsum("...ab,...tba->...t", operator, states)
+        rounding = rounding_tolerance(operator) * largest_entry(operator)
+        return values.real if (largest_entry(operator - operator.mH) <= rounding).all() else values
 
 
 def _channel_names(names: Any, count: int) -> list[str]:

@@ -12,23 +12,20 @@ from ..base.tensors import (
     as_complex,
     as_tensor,
     cast,
+    is_qutip,
     require,
     require_finite,
     require_square,
     require_symmetry,
     rounding_tolerance,
 )
-from ..riccati.linalg import trace
+from ..core.linalg import trace
 
 MAX_LEVELS = 256
 USE_QUADRATIC = (
     "For a chain with a quadratic H and linear jumps, use FermionNumberConserving, "
     "FermionMajorana, BosonNumberConserving or BosonQuadrature, whose cost is polynomial."
 )
-
-
-def is_qutip(value: Any) -> bool:
-    return hasattr(value, "issuper")
 
 
 def as_operator(value: Any, name: str) -> Tensor:

@@ -166,7 +166,7 @@ class MeasuredCurves:
 
 def checked_series(curves: MeasuredCurves, channels: list[str]) -> list[Series]:
     """The measured series. Refuses a channel that is given both by label and by index."""
-    all_series = curves._series  # noqa: SLF001, RUF100
+    all_series = curves._series  # noqa: SLF001
     named: dict[int, str | int] = {}
     for series in all_series:
         if series.kind == "wtd" and (column := series.column) is not None:

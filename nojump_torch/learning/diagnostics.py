@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from ..base.listing import listing
-from ..clicks import ClickRecords
+from ..clicks.records import ClickRecords, flat_records, unchecked_records
 from .optimiser import Optimiser
 from .result import UNDETERMINED_NOTES, FitResult, estimate_rows
 from .terms import NegativeLogLikelihood
@@ -77,12 +77,12 @@ def best_alternative(
     Bonferroni correction. By Markov's inequality, an alternative beats the true model by ln(1/p)
     with a probability of at most p, and beats the fitted model even more rarely.
     """
-    times, channels, counts, durations = records._flat()
+    times, channels, counts, durations = flat_records(records)
     renewal = "with click rates that depend only on the time since the last click"
     values = {renewal: _renewal_log_likelihood(records)}
     # Rescaling time finds the better minima next to one with a wrong frequency.
     for speed in _SPEEDS:
-        stretched = ClickRecords._from_flat(speed * times, channels, counts, speed * durations)
+        stretched = unchecked_records(speed * times, channels, counts, speed * durations)
         value = score(stretched) + len(times) * math.log(speed)
         values[f"with all energies and rates {speed:g} times as large"] = value
     best = max(values, key=values.__getitem__)
@@ -91,7 +91,7 @@ def best_alternative(
 
 def _renewal_log_likelihood(records: ClickRecords) -> float:
     """The log marginal likelihood of one rate per channel and bin of waits (exponential priors)."""
-    times, channels, counts, durations = records._flat()
+    times, channels, counts, durations = flat_records(records)
     if not len(times) or not durations.any():
         return 0.0
     ends = counts.cumsum()

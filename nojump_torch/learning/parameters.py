@@ -1,6 +1,5 @@
 """Collecting the parameters that a fit varies, and the quantities that it reports."""
 
-import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -15,7 +14,6 @@ from ..base.errors import InputError
 from ..base.rates import check_efficiency, check_rate
 from ..base.tensors import as_tensor, real_view
 from ..model import Model, distinct_labels
-from ..quadratic import QuadraticModel
 from .trainable import Trainable, TrainableRate
 from .unknowns import EFFICIENCY, RATE, UNBOUNDED, Bounds, FreeEntries, ParameterBlock, Unknowns
 
@@ -111,17 +109,7 @@ def collect_parameters(
 
 
 def _inputs(model: Model, prefix: str) -> Iterator[_Input]:
-    for path, part in model.named_modules(remove_duplicate=False):
-        if not isinstance(part, Coefficient):
-            continue
-        name = re.sub(r"\.(\d+)", r"[\1]", re.sub(r"(^|\.)_", r"\1", path))
-        symmetry = (1, -1) if name in ("h", "H") else None
-        channels = model.channels
-        if isinstance(model, QuadraticModel):
-            if name == "pairing":
-                symmetry = (-model._sign, -model._sign)
-            elif path.startswith("jumps."):
-                channels = model._jumps[int(path.split(".")[1])]._labels(model.sites)
+    for name, part, channels, symmetry in model.inputs():
         is_per_channel = part.check in _BOUNDS and part.initial().shape == (len(channels),)
         yield _Input(prefix + name, part, symmetry, channels if is_per_channel else ())
 

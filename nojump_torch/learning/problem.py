@@ -9,12 +9,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..base.coefficient import coefficients
 from ..base.errors import InputError
+from ..base.tensors import is_qutip
 from ..clicks import ClickRecords
-from ..fewlevel.operators import is_qutip
 from ..files.text import suggestion
-from ..model import Model
-from ..quadratic import GaussianState
+from ..model import Model, tensors_of_state
 from .curves import MeasuredCurves
 from .parameters import Quantity
 from .terms import ChiSquared, Experiment, NegativeLogLikelihood, RoughnessPenalty, Term, is_profile
@@ -108,8 +108,7 @@ def _experiment(model: Any, state: Any, options: Mapping[str, Any]) -> Experimen
         return built, state(built) if is_function else state
 
     _check_model(make_model(), make_model())
-    parts = (state._C, state._S) if isinstance(state, GaussianState) else (state,)
-    if any(map(_is_computed, parts)):
+    if any(map(_is_computed, () if is_function else tensors_of_state(state))):
         raise InputError(
             "state was computed once from parameters, and would not follow them. Pass a function "
             "such as lambda model: model.steady_state(), or state.detach() to keep it fixed."
@@ -131,7 +130,7 @@ def _check_model(model: Any, again: Any) -> None:
             "The function that builds the model makes new parameters each time. "
             "Make them once, outside it."
         )
-    for part in model._coefficients() if model is again else ():
+    for part in coefficients(model) if model is again else ():
         if _is_computed(part.source):
             raise InputError(
                 f"{part.name} was computed once from parameters, and would not follow them. Pass "

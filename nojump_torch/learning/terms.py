@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ..base.errors import InputError
 from ..clicks import ClickRecords, log_likelihood
+from ..clicks.records import flat_records
 from ..dynamics import Result, solve
 from ..model import Model
 from .curves import MeasuredCurves, checked_series
@@ -178,7 +179,7 @@ class NegativeLogLikelihood(Term):
 
     def comparisons(self) -> list[Comparison]:
         """P_no, and Kaplan and Meier's estimate of it from the first click of each record."""
-        clicks, _, counts, durations = self.records._flat()
+        clicks, _, counts, durations = flat_records(self.records)
         clicked, ends = counts > 0, durations.copy()
         ends[clicked] = clicks[(counts.cumsum() - counts)[clicked]]
         order = np.lexsort((~clicked, ends))

@@ -17,7 +17,7 @@ from .schur import Cut, Modes, places
 _MARGIN = 300
 
 
-class Settled(NamedTuple):
+class Limit(NamedTuple):
     """What becomes of the part of a subspace that lies within modes of one growth rate."""
 
     basis: ndarray
@@ -27,11 +27,11 @@ class Settled(NamedTuple):
     """The power of t in the growth of its volume."""
     oscillates: bool = False
     defective: bool = False
-    blur: float = 0.0
+    distance: float = 0.0
     """How far the modes are from the exceptional point that they were taken for."""
 
 
-class Share(NamedTuple):
+class Cluster(NamedTuple):
     """The modes that a mask chooses, and the part of the subspace that ends up in them.
 
     `taken` and `passed` combine what is left of the subspace into that part and the rest.
@@ -41,7 +41,7 @@ class Share(NamedTuple):
     modes: Modes
     taken: ndarray
     passed: ndarray
-    settled: Settled
+    limit: Limit
 
     @property
     def full(self) -> bool:
@@ -50,10 +50,10 @@ class Share(NamedTuple):
 
 @dataclass
 class Asymptote:
-    """The fate of the span of `start`, in a precision `eps`.
+    """The limit of the span of `start`, in a precision `eps`.
 
     Attributes:
-        shares: By descending growth rate.
+        clusters: By descending growth rate.
         noise: The error of the limiting subspace.
         ambiguous: Whether an overlap was too small to be sure that it is not zero.
     """
@@ -65,7 +65,7 @@ class Asymptote:
     def __post_init__(self) -> None:
         self.noise, self.ambiguous = self.eps * len(self.spectrum), False
         self._span = np.linalg.qr(self.start)[0]
-        self.shares: list[Share] = []
+        self.clusters: list[Cluster] = []
         size, left_over = self.start.shape[1], self.start
         order = places(self.spectrum.values.real)
         for low, high, count, noise in self._ranges(0, len(order), 0, size, size, 0.0, 0.0):
@@ -75,26 +75,28 @@ class Asymptote:
             taken, passed = np.split(rows.conj().T, [count], 1)
             self.noise = max(self.noise, noise)
             tolerance = min(max(_MARGIN * self.noise, self.eps**0.7), self.eps**0.4)
-            settled = _settle(modes, modes.right @ reached[:, :count], tolerance)
-            self.shares.append(Share(chosen, modes, taken, passed, settled))
+            limit = _cluster_limit(modes, modes.right @ reached[:, :count], tolerance)
+            self.clusters.append(Cluster(chosen, modes, taken, passed, limit))
             left_over = left_over @ passed
 
     @property
     def growth(self) -> float:
         """The exponential growth rate of the subspace's volume."""
-        return sum(share.taken.shape[1] * share.modes.values.real.mean() for share in self.shares)
+        return sum(
+            cluster.taken.shape[1] * cluster.modes.values.real.mean() for cluster in self.clusters
+        )
 
     @property
     def defective(self) -> bool:
-        return any(share.settled.defective for share in self.shares)
+        return any(cluster.limit.defective for cluster in self.clusters)
 
     @property
     def oscillates(self) -> bool:
-        return any(share.settled.oscillates for share in self.shares)
+        return any(cluster.limit.oscillates for cluster in self.clusters)
 
     @property
-    def blurred(self) -> bool:
-        return any(share.settled.blur for share in self.shares)
+    def near_defective(self) -> bool:
+        return any(cluster.limit.distance for cluster in self.clusters)
 
     def _ranges(
         self, low: int, high: int, before: int, after: int, target: int, *noises: float
@@ -130,36 +132,36 @@ class Asymptote:
         return int((overlaps > noise).sum())
 
 
-def _settle(modes: Modes, basis: ndarray, tolerance: float) -> Settled:
+def _cluster_limit(modes: Modes, basis: ndarray, tolerance: float) -> Limit:
     """Follow a subspace of modes that all grow alike, so that only powers of t compete."""
     count, projector = basis.shape[1], modes.right @ modes.left
     if count == len(modes):
-        return Settled(modes.right, projector)
+        return Limit(modes.right, projector)
     parts = modes.by_frequency()
     rights = np.hstack([part.right for part in parts])
     basis = np.linalg.qr(np.vstack([part.left for part in parts]) @ basis)[0]
     edges = np.cumsum([0, *map(len, parts)])
     blocks = [slice(*edges[k : k + 2]) for k in range(len(parts))]
 
-    nilpotent, blur = np.zeros_like(modes.T), 0.0
+    nilpotent, distance = np.zeros_like(modes.T), 0.0
     for part, block in zip(parts, blocks, strict=True):
         excess = part.T - part.values.mean() * np.eye(len(part))
         if np.linalg.norm(excess) > 4 * len(part) * part.rounding:
             nilpotent[block, block] = excess
-            blur = max(blur, _blur(excess, part.rounding))
+            distance = max(distance, _distance_from_nilpotent(excess, part.rounding))
     defective, degree = bool(nilpotent.any()), 0
     if defective:
-        tolerance = max(tolerance, min(_MARGIN * blur, 1e-3))
+        tolerance = max(tolerance, min(_MARGIN * distance, 1e-3))
         basis, degree = _polynomial_limit(nilpotent, basis, tolerance)
         weights = projector * count / len(modes)
     else:
         pieces = zip(parts, (basis[block] for block in blocks), strict=True)
         weights = sum(part.right @ rows @ (rows.conj().T @ part.left) for part, rows in pieces)
     spanned = sum(np.linalg.matrix_rank(basis[block], tolerance) for block in blocks)
-    return Settled(rights @ basis, weights, degree, spanned > count, defective, blur)
+    return Limit(rights @ basis, weights, degree, spanned > count, defective, distance)
 
 
-def _blur(excess: ndarray, rounding: float) -> float:
+def _distance_from_nilpotent(excess: ndarray, rounding: float) -> float:
     """How far a triangular matrix is from nilpotent, or 0 if rounding explains it.
 
     Rounding scatters its eigenvalues widely, but hardly moves the sums of their powers.

@@ -6,14 +6,15 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ..base.coefficient import coefficients
 from ..base.rates import check_efficiency
 from ..base.tensors import as_complex, with_value
-from ..model import Model
-from ..riccati.linalg import Divisor
+from ..core.workarounds.lu import inverse
+from ..model import Model, require_constant
 from .asymptote import Asymptote
-from .doubts import FAINT_OVERLAP, ILL_CONDITIONED, differentiable_once, warn_about
-from .forms import LinearForm, QuadraticForm, linear_form
+from .reliability import FAINT_OVERLAP, ILL_CONDITIONED, differentiable_once, warn_about
 from .schur import Modes
+from .subspace import SubspaceDynamics
 
 
 def decay_rate(model: Model, state: Any = None) -> Tensor:
@@ -34,20 +35,23 @@ def decay_rate(model: Model, state: Any = None) -> Tensor:
     Warns:
         AccuracyWarning: If rounding can change the answer.
     """
-    form = linear_form(model, state, "decay_rate")
-    decay = analyse_decay(form)
-    warn_about(decay.ambiguous.view(form.batch), "The decay rate", FAINT_OVERLAP)
-    warn_about(decay.sensitive.view(form.batch), "The decay rate", ILL_CONDITIONED)
-    growth = (decay.weights.mT * form.generator).sum((-2, -1)).real
-    growth = growth + 0 * form.start.real[:, 0, 0]  # within a sector, the state does not matter
-    rate = with_value(form.offset - form.kappa * growth, decay.rate).view(form.batch)
-    singular = decay.defective | (decay.oscillates & (decay.rate > 0) & _trains_a_bound(model))
-    return differentiable_once(rate, singular.view(form.batch), "decay_rate")
+    require_constant(model, "decay_rate")
+    dynamics = SubspaceDynamics(model.problem(state).reduced())
+    decay = analyse_decay(dynamics)
+    warn_about(decay.ambiguous.view(dynamics.batch), "The decay rate", FAINT_OVERLAP)
+    warn_about(decay.sensitive.view(dynamics.batch), "The decay rate", ILL_CONDITIONED)
+    growth = (decay.weights.mT * dynamics.generator).sum((-2, -1)).real
+    growth = growth + 0 * dynamics.start.real[:, 0, 0]  # within a sector, the state does not matter
+    rate = with_value(dynamics.offset - dynamics.kappa * growth, decay.rate).view(dynamics.batch)
+    singular = decay.defective | (
+        decay.oscillates & (decay.rate > 0) & _trains_perfect_detector(model)
+    )
+    return differentiable_once(rate, singular.view(dynamics.batch), "decay_rate")
 
 
-def _trains_a_bound(model: Model) -> bool:
+def _trains_perfect_detector(model: Model) -> bool:
     """Whether an efficiency of 1 has a gradient, which a mean over tied modes would get wrong."""
-    parts = (part for part in model._coefficients() if part.check is check_efficiency)
+    parts = (part for part in coefficients(model) if part.check is check_efficiency)
     values = (part.given(0.0, model.dtype, model.device) for part in parts)
     return any(value.requires_grad and (value == 1).any() for value in values)
 
@@ -68,53 +72,61 @@ class Decay(NamedTuple):
 
 
 @torch.no_grad()
-def analyse_decay(form: LinearForm) -> Decay:
+def analyse_decay(dynamics: SubspaceDynamics) -> Decay:
     # Bosons forget their state, but it can grow without bound where no detector sees it, which
     # adds to the volume and not to P_no. The adjoint flow from [0; 1] leaves those modes alone.
-    adjoint = isinstance(form, QuadraticForm) and form.bosons
-    start = torch.zeros_like(form.start) if adjoint else form.start
-    generator = form.generator.mH if adjoint else form.generator
-    growth, weights, slowest, plain = _generic_growth(generator, form.span(start), form.eps)
+    adjoint = dynamics.problem.forgets_state
+    start = torch.zeros_like(dynamics.start) if adjoint else dynamics.start
+    generator = dynamics.generator.mH if adjoint else dynamics.generator
+    growth, weights, slowest, plain = _generic_growth(
+        generator, dynamics.problem.span(start), dynamics.eps
+    )
     power = torch.zeros_like(growth)
     defective, oscillates, ambiguous, sensitive = plain.new_zeros(4, len(plain))
 
     for member in (~plain).nonzero()[:, 0].tolist():
-        spectrum = form.spectrum(member, adjoint=adjoint)
-        fate, ambiguous[member] = follow(form, spectrum, start[member])
-        growth[member] = fate.growth
-        defective[member], oscillates[member] = fate.defective, fate.oscillates
-        weights[member] = weights.new_tensor(sum(s.settled.weights for s in fate.shares))
-        power[member] = form.kappa * sum(share.settled.degree for share in fate.shares)
-        slowest[member], sensitive[member] = _slowest(fate), fate.blurred
+        spectrum = dynamics.spectrum(member, adjoint=adjoint)
+        asymptote, ambiguous[member] = follow(dynamics, spectrum, start[member])
+        growth[member] = asymptote.growth
+        defective[member], oscillates[member] = asymptote.defective, asymptote.oscillates
+        weights[member] = weights.new_tensor(sum(s.limit.weights for s in asymptote.clusters))
+        power[member] = dynamics.kappa * sum(cluster.limit.degree for cluster in asymptote.clusters)
+        slowest[member], sensitive[member] = _slowest(asymptote), asymptote.near_defective
 
     sensitivity = torch.linalg.matrix_norm(weights)
-    sensitive |= sensitivity > form.eps**-0.5
-    rate = form.offset - form.kappa * growth
-    rate = rate.where(rate > 2 * form.rounding * sensitivity, 0)
+    sensitive |= sensitivity > dynamics.eps**-0.5
+    rate = dynamics.offset - dynamics.kappa * growth
+    rate = rate.where(rate > 2 * dynamics.rounding * sensitivity, 0)
     weights = weights.mH if adjoint else weights
     return Decay(rate, weights, power, slowest, defective, oscillates, ambiguous, sensitive)
 
 
-def follow(form: LinearForm, spectrum: Modes, start: Tensor) -> tuple[Asymptote, bool]:
-    """The fate of one state, and whether it is in doubt.
+def follow(dynamics: SubspaceDynamics, spectrum: Modes, start: Tensor) -> tuple[Asymptote, bool]:
+    """The asymptote of one state, and whether its overlaps are ambiguous.
 
-    Overlaps that fade into rounding are rarely zero, so a doubtful state is taken to be a
+    Overlaps that fade into rounding are rarely zero, so an ambiguous state is taken to be a
     generic one of its sector.
     """
-    fate = Asymptote(spectrum, form.span(start).numpy(force=True), form.eps)
-    if not fate.ambiguous:
-        return fate, False
-    return Asymptote(spectrum, form.span(form.scrambled(start)).numpy(force=True), form.eps), True
+    asymptote = Asymptote(spectrum, dynamics.problem.span(start).numpy(force=True), dynamics.eps)
+    if not asymptote.ambiguous:
+        return asymptote, False
+    return Asymptote(
+        spectrum,
+        dynamics.problem.span(dynamics.problem.generic_like(start)).numpy(force=True),
+        dynamics.eps,
+    ), True
 
 
 def _generic_growth(M: Tensor, span: Tensor, eps: float) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """The whole batch at once, if the fastest modes win: the growth rate, its weights, the
-    slowest rate, and the members for which all this is beyond doubt."""
+    """The growth rate, its weights, the slowest rate, and the members for which these hold.
+
+    It takes the whole batch at once, and assumes that the fastest-growing modes win.
+    """
     size = span.shape[-1]
     values, vectors = torch.linalg.eig(M)
     rates, order = values.real.sort(descending=True)
     vectors = vectors.gather(-1, order[:, None, :].expand_as(vectors))
-    duals = Divisor(vectors).inverse().nan_to_num(0, 0, 0)
+    duals = inverse(vectors).nan_to_num(0, 0, 0)
     condition = torch.linalg.vector_norm(duals, dim=-1).amax(-1)
     basis = as_complex(torch.linalg.qr(span)[0])
     overlap = torch.linalg.svdvals(duals[:, :size] @ basis)[:, -1]
@@ -126,9 +138,9 @@ def _generic_growth(M: Tensor, span: Tensor, eps: float) -> tuple[Tensor, Tensor
     return rates[:, :size].sum(-1), weights, rates.abs().amin(-1), plain
 
 
-def _slowest(fate: Asymptote) -> float:
-    rates = abs(fate.spectrum.values.real)
-    for share in fate.shares:
-        if abs(share.modes.values.real.mean()) <= share.modes.rounding and not share.full:
-            rates[share.chosen] = math.inf
+def _slowest(asymptote: Asymptote) -> float:
+    rates = abs(asymptote.spectrum.values.real)
+    for cluster in asymptote.clusters:
+        if abs(cluster.modes.values.real.mean()) <= cluster.modes.rounding and not cluster.full:
+            rates[cluster.chosen] = math.inf
     return float(rates.min())

@@ -10,11 +10,8 @@ import torch
 from torch import Tensor
 
 from ..base.tensors import with_value
-from ..quadratic.model import QuadraticModel
-from ..quadratic.states import GaussianState
-from ..riccati.exact import ExactSolver
-from ..riccati.flow import Solution
-from ..riccati.problem import RiccatiProblem
+from ..core.driver.grid import Grid
+from ..core.problems.riccati import RiccatiProblem
 
 NODES = 32
 ORDERS = (NODES, NODES // 2, NODES // 4)
@@ -36,10 +33,10 @@ class Sums(NamedTuple):
     integrals: Tensor
     residues: Tensor
     """What polynomials of each of the `ORDERS` miss of the integrands, along a first axis."""
-    doubt: Tensor
+    solver_error: Tensor
     """What the solver's own errors may add."""
-    shaky: Tensor
-    """Whether the solver was in doubt anywhere, however small P_no was."""
+    unreliable: Tensor
+    """Whether the solver reported an error anywhere, however small P_no was."""
     survival: Tensor
     """P_no at the end."""
     rates: Tensor
@@ -55,28 +52,27 @@ def _rule() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 class Panels:
-    """The integrands of one model and state. A click rate below `floor` is rounding."""
+    """The integrands of one problem. A click rate below `floor` is rounding."""
 
-    def __init__(self, model: QuadraticModel, state: GaussianState, floor: Tensor) -> None:
-        self._model, self._terms, self._floor = model, model._terms(), floor
-        self._problem = model._problem(self._terms, state, keep_states=True)
+    def __init__(self, problem: RiccatiProblem, floor: Tensor) -> None:
+        self._problem, self._floor = problem, floor
 
     @property
     def can_leave_sector(self) -> bool:
         """Whether a derivative may lead into a sector that the state does not overlap."""
         problem = self._problem
-        return problem.start.requires_grad or any(s.across for s in problem.structures)
+        return problem.start.requires_grad or any(s.transverse for s in problem.invariants())
 
     def sum(self, stretch: Stretch) -> Sums:
         """Solve to the edges of the panels, and from there through all panels as one batch."""
         nodes, weights, rows = _rule()
         edges = [stretch.start + k * stretch.width for k in range(stretch.panels + 1)]
         offsets = (nodes * stretch.width).tolist()
-        coarse, edge_rates = self._solve(self._problem, edges)
-        assert coarse.states is not None
-        starts = coarse.states.where(coarse.states.isfinite(), 0).movedim(-3, 0)[:-1]
-        inner = replace(self._problem, start=starts, batch=starts.shape[:-2], keep_states=False)
-        fine, rates = self._solve(inner, offsets)
+        coarse = self._problem.evolve(Grid(edges, keep_matrices=True))
+        assert coarse.matrices is not None
+        starts = coarse.matrices.where(coarse.matrices.isfinite(), 0).movedim(-3, 0)[:-1]
+        fine = replace(self._problem, start=starts, batch=starts.shape[:-2]).evolve(Grid(offsets))
+        rates = fine.rates
 
         as_tensor = fine.log_p.new_tensor
         log_p = coarse.log_p.movedim(-1, 0)[:-1, ..., None] + fine.log_p
@@ -94,15 +90,11 @@ class Panels:
 
         with torch.no_grad():
             coefficients = torch.einsum("ocn,p...nk->ocp...k", as_tensor(rows), integrands)
-            doubt = (coarse.doubt.movedim(-1, 0)[1:] + fine.doubt.amax(-1)).clamp_max(1)
-            shaky = (doubt > 0).any(0) | ~valid.all(-1).all(0)
-            doubt = (doubt[..., None] * integrands.abs().mean(-2)).sum(0)
+            solver_error = (coarse.error.movedim(-1, 0)[1:] + fine.error.amax(-1)).clamp_max(1)
+            unreliable = (solver_error > 0).any(0) | ~valid.all(-1).all(0)
+            solver_error = (solver_error[..., None] * integrands.abs().mean(-2)).sum(0)
         residues, survival = coefficients.abs().sum((1, 2)), coarse.log_p[..., -1]
         survival = survival.where(survival.isfinite(), -math.inf).exp()
-        return Sums(integrals, residues, doubt, shaky, survival, edge_rates[..., -1, :])
-
-    def _solve(self, problem: RiccatiProblem, times: list[float]) -> tuple[Solution, Tensor]:
-        """The solution, and each channel's click rate."""
-        solution = self._model._solve(problem, ExactSolver(times), times[-1])
-        intensities, _ = self._model._measure(self._terms(0.0), solution.observed)
-        return solution, self._model._seen_rates(self._terms, times) * intensities
+        return Sums(
+            integrals, residues, solver_error, unreliable, survival, coarse.rates[..., -1, :]
+        )

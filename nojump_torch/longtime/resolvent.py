@@ -1,13 +1,12 @@
-"""A few-level model's waiting-time distributions, integrated in closed form."""
+"""The waiting-time distributions of a linear problem, integrated in closed form."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..fewlevel.liouville import to_real
-from ..fewlevel.model import LindbladModel
-from ..riccati.linalg import Divisor, trace
+from ..core.problems.linear import LinearProblem
+from ..core.workarounds.lu import inverse
 
 
 class ClickIntegrals(NamedTuple):
@@ -19,27 +18,27 @@ class ClickIntegrals(NamedTuple):
     error: Tensor
 
 
-def resolve_clicks(model: LindbladModel, state: Any) -> ClickIntegrals:
+def resolve_clicks(problem: LinearProblem) -> ClickIntegrals:
     """∫ tⁿ exp(𝓛₀ t) dt = n! (−𝓛₀)^−(n+1), on all but the dark states, which never click."""
-    lindbladian, rho = model._lindbladian()(0.0), to_real(model._density_matrix(state))
-    # States are rows here, so that a Divisor applies the inverse to them.
-    generator, start = lindbladian.no_jump_matrix().mT, rho.flatten(-2)[..., None, :]
+    # States are rows here.
+    generator = problem.equation(0.0).A.mT
+    start = problem.start.mT.expand(*problem.batch, -1, -1)
     U, sizes, Vh = torch.linalg.svd(generator.detach())
-    eps, speed = torch.finfo(model.dtype).eps, sizes[..., :1]
-    dark = sizes <= 4 * model.levels * eps * speed
-    scale = speed.where(speed > 0, 1)[..., None]
+    eps, norm = torch.finfo(start.dtype).eps, sizes[..., :1]
+    dark = sizes <= 4 * start.shape[-1] ** 0.5 * eps * norm
+    scale = norm.where(norm > 0, 1)[..., None]
     U, Vh = U * dark[..., None, :], Vh * dark[..., None]
-    inverse = Divisor(scale * U @ Vh - generator).inverse()
+    resolvent = inverse(scale * U @ Vh - generator)
 
     # The null vectors, in a form that follows them wherever the dark states stay dark.
-    rows, columns = scale * Vh @ inverse, scale * inverse @ U
-    projector = columns @ Divisor(rows @ columns + torch.diag_embed(~dark)).inverse() @ rows
+    rows, columns = scale * Vh @ resolvent, scale * resolvent @ U
+    projector = columns @ inverse(rows @ columns + torch.diag_embed(~dark)) @ rows
 
     integrals = [start]
     for _ in range(3):
-        integrals.append((integrals[-1] - integrals[-1] @ projector) @ inverse)
-    clicks = torch.cat(integrals[1:], -2) @ lindbladian.click_forms().mT
-    never = trace((start @ projector).view(rho.shape))
+        integrals.append((integrals[-1] - integrals[-1] @ projector) @ resolvent)
+    clicks = torch.cat(integrals[1:], -2) @ problem.click_forms(0.0).mT
+    never = (start @ projector)[..., 0, :] @ problem.trace
     moments = clicks[..., 1:, :].sum(-1) * clicks.new_tensor([1, 2])
-    error = eps * speed[..., 0] * torch.linalg.vector_norm(integrals[1].detach(), dim=(-2, -1))
+    error = eps * norm[..., 0] * torch.linalg.vector_norm(integrals[1].detach(), dim=(-2, -1))
     return ClickIntegrals(clicks[..., 0, :], never, moments, error)

@@ -9,12 +9,12 @@ from torch import Tensor
 from ..base.errors import NoSteadyStateError
 from ..base.listing import which_model
 from ..base.tensors import as_complex, with_value
-from ..model import Model, require_model
-from .asymptote import Asymptote, Share
+from ..model import Model, require_constant, require_model
+from .asymptote import Asymptote, Cluster
 from .decay import follow
-from .doubts import FAINT_OVERLAP, ILL_CONDITIONED, differentiable_once, warn_about
-from .forms import LinearForm, linear_form
+from .reliability import FAINT_OVERLAP, ILL_CONDITIONED, differentiable_once, warn_about
 from .schur import Modes
+from .subspace import SubspaceDynamics
 
 
 def steady_state(model: Any) -> Any:
@@ -36,7 +36,7 @@ def no_jump_steady_state(model: Model, state: Any = None) -> Any:
     Args:
         model: A `QuadraticModel` or a `LindbladModel`.
         state: The state at t = 0. Without it, the result is the limit that all generic states
-            share. A state that is confined to a sector may reach another.
+            cluster. A state that is confined to a sector may reach another.
 
     Returns:
         A `GaussianState`, or for a `LindbladModel` density matrices of shape (..., D, D).
@@ -49,93 +49,108 @@ def no_jump_steady_state(model: Model, state: Any = None) -> Any:
     Warns:
         AccuracyWarning: If rounding can change the answer.
     """
-    form = linear_form(model, state, "no_jump_steady_state")
-    starts = form.generic(0).expand_as(form.start) if state is None else form.start
+    require_constant(model, "no_jump_steady_state")
+    dynamics = SubspaceDynamics(problem := model.problem(state))
+    starts = problem.generic(0).expand_as(dynamics.start) if state is None else dynamics.start
     limits, flags = [], []
-    for member, (generator, start) in enumerate(zip(form.generator, starts, strict=True)):
-        spectrum = form.spectrum(member)
-        fate, ambiguous = follow(form, spectrum, start)
-        limit, error = _limit(form, fate, member)
-        if state is None and not (fate.blurred or all(share.full for share in fate.shares)):
-            other, _ = _limit(form, follow(form, spectrum, form.generic(1))[0], member)
-            if (limit - other).abs().max() > max(100 * error, form.eps**0.5):
+    for member, (generator, start) in enumerate(zip(dynamics.generator, starts, strict=True)):
+        spectrum = dynamics.spectrum(member)
+        asymptote, ambiguous = follow(dynamics, spectrum, start)
+        limit, error = _limit(dynamics, asymptote, member)
+        if state is None and not (
+            asymptote.near_defective or all(cluster.full for cluster in asymptote.clusters)
+        ):
+            other, _ = _limit(dynamics, follow(dynamics, spectrum, problem.generic(1))[0], member)
+            if (limit - other).abs().max() > max(100 * error, dynamics.eps**0.5):
                 raise NoSteadyStateError(
-                    f"{_subject(form, member)} has no unique no-jump steady state: several modes "
-                    "or sectors, such as dark ones, decay equally slowly, so the limit depends on "
-                    "the initial state. Pass that state."
+                    f"{_subject(dynamics, member)} has no unique no-jump steady state: several "
+                    "modes or sectors, such as dark ones, decay equally slowly, so the limit "
+                    "depends on the initial state. Pass that state."
                 )
         if torch.is_grad_enabled() and (generator.requires_grad or start.requires_grad):
-            limit = _with_derivative(limit, form, fate, generator, start)
+            limit = _with_derivative(limit, dynamics, asymptote, generator, start)
         limits.append(limit)
-        flags.append((ambiguous, fate.blurred or error > 4 * form.eps**0.5, fate.defective))
+        flags.append(
+            (
+                ambiguous,
+                asymptote.near_defective or error > 4 * dynamics.eps**0.5,
+                asymptote.defective,
+            )
+        )
 
-    marks = form.start.new_tensor(flags, dtype=torch.bool).T.reshape(3, *form.batch)
+    marks = dynamics.start.new_tensor(flags, dtype=torch.bool).T.reshape(3, *dynamics.batch)
     warn_about(marks[0], "The no-jump steady state", FAINT_OVERLAP)
     warn_about(marks[1], "The no-jump steady state", ILL_CONDITIONED)
-    matrices = torch.stack(limits).view(*form.batch, *form.mixed.shape)
-    return form.state(differentiable_once(matrices, marks[2], "no_jump_steady_state"))
+    matrices = torch.stack(limits).view(*dynamics.batch, *dynamics.start.shape[1:])
+    return problem.decode(differentiable_once(matrices, marks[2], "no_jump_steady_state"))
 
 
-def _limit(form: LinearForm, fate: Asymptote, member: int) -> tuple[Tensor, float]:
+def _limit(dynamics: SubspaceDynamics, asymptote: Asymptote, member: int) -> tuple[Tensor, float]:
     """The limiting state's matrix, and its relative error."""
-    basis = np.linalg.qr(np.hstack([share.settled.basis for share in fate.shares]))[0]
-    weight = form.weight(basis)
-    if weight < min(100 * fate.noise, form.eps**0.4):
+    basis = np.linalg.qr(np.hstack([cluster.limit.basis for cluster in asymptote.clusters]))[0]
+    weight = dynamics.problem.weight(basis)
+    if weight < min(100 * asymptote.noise, dynamics.eps**0.4):
         raise NoSteadyStateError(
-            f"{_subject(form, member)} has no no-jump steady state: it is unstable, with a mode "
-            "that grows without bound and that no detector sees. Add a loss that reaches it, or "
-            "monitor it."
+            f"{_subject(dynamics, member)} has no no-jump steady state: it is unstable, with a "
+            "mode that grows without bound and that no detector sees. Add a loss that reaches it, "
+            "or monitor it."
         )
-    if fate.oscillates:
+    if asymptote.oscillates:
         raise NoSteadyStateError(
-            f"{_subject(form, member)} has no no-jump steady state: modes of different frequencies "
-            "decay equally slowly, so the conditional state oscillates forever. An efficiency "
-            "below 1, or a loss on a dark mode, may damp it. decay_rate still applies."
+            f"{_subject(dynamics, member)} has no no-jump steady state: modes of different "
+            "frequencies decay equally slowly, so the conditional state oscillates forever. An "
+            "efficiency below 1, or a loss on a dark mode, may damp it. decay_rate still applies."
         )
-    return form.matrix(as_complex(form.mixed).new_tensor(basis)), fate.noise / weight
+    return dynamics.problem.from_span(
+        as_complex(dynamics.start[:0]).new_tensor(basis)
+    ), asymptote.noise / weight
 
 
-def _subject(form: LinearForm, member: int) -> str:
-    return which_model(np.unravel_index(member, tuple(form.batch)))
+def _subject(dynamics: SubspaceDynamics, member: int) -> str:
+    return which_model(np.unravel_index(member, tuple(dynamics.batch)))
 
 
 def _with_derivative(
-    limit: Tensor, form: LinearForm, fate: Asymptote, generator: Tensor, start: Tensor
+    limit: Tensor,
+    dynamics: SubspaceDynamics,
+    asymptote: Asymptote,
+    generator: Tensor,
+    start: Tensor,
 ) -> Tensor:
-    """`limit`, once more from spectral projectors, which have derivatives in any degeneracy."""
-    if fate.defective:
+    """`limit` with a gradient. It comes from spectral projectors, which survive degeneracy."""
+    if asymptote.defective:
         return with_value(0 * (generator.sum() + start.sum()).real.expand_as(limit), limit)
-    generator, left_over = as_complex(generator), as_complex(form.span(start))
-    left_over = with_value(left_over, generator.new_tensor(fate.start))
+    generator, left_over = as_complex(generator), as_complex(dynamics.problem.span(start))
+    left_over = with_value(left_over, generator.new_tensor(asymptote.start))
     columns = []
-    for share in fate.shares:
-        projector = _Projector.apply(generator, fate.spectrum, share)
+    for cluster in asymptote.clusters:
+        projector = _Projector.apply(generator, asymptote.spectrum, cluster)
         right, taken, passed = map(
-            generator.new_tensor, (share.modes.right, share.taken, share.passed)
+            generator.new_tensor, (cluster.modes.right, cluster.taken, cluster.passed)
         )
         inside = projector @ left_over
         reached = inside @ taken
-        columns.append(projector @ right if share.full else reached)
+        columns.append(projector @ right if cluster.full else reached)
         if passed.numel():
             pivots = reached.detach().mH
             excess = torch.linalg.solve(pivots @ reached, pivots @ inside @ passed)
             left_over = left_over @ (passed - taken @ excess)
-    return with_value(form.matrix(torch.cat(columns, -1)), limit)
+    return with_value(dynamics.problem.from_span(torch.cat(columns, -1)), limit)
 
 
 class _Projector(torch.autograd.Function):
-    """The spectral projector of M on a share's modes."""
+    """The spectral projector of M on a cluster's modes."""
 
     @staticmethod
-    def forward(ctx: Any, M: Tensor, spectrum: Modes, share: Share) -> Tensor:
-        ctx.spectrum, ctx.share = spectrum, share
-        return M.new_tensor(share.modes.right @ share.modes.left)
+    def forward(ctx: Any, M: Tensor, spectrum: Modes, cluster: Cluster) -> Tensor:
+        ctx.spectrum, ctx.cluster = spectrum, cluster
+        return M.new_tensor(cluster.modes.right @ cluster.modes.left)
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
-        if ctx.share.chosen.all():
+        if ctx.cluster.chosen.all():
             return torch.zeros_like(gradient), None, None
-        rest = ctx.spectrum.part(~ctx.share.chosen)
+        rest = ctx.spectrum.part(~ctx.cluster.chosen)
         # The derivative is its own transpose.
-        change = ctx.share.modes.projector_change(rest, gradient.mH.numpy(force=True))
+        change = ctx.cluster.modes.projector_change(rest, gradient.mH.numpy(force=True))
         return gradient.new_tensor(change).mH, None, None

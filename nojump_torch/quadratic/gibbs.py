@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..base.derivatives import refuse_second_derivative
 from ..base.errors import InputError
-from ..riccati.linalg import identity
+from ..core.linalg import identity
 from .nambu import bogoliubov_matrix, quarters
 
 Function = Callable[[Tensor], Tensor]

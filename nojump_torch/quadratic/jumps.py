@@ -76,18 +76,29 @@ class Jump(PrecisionModule):
     def _vectors(self) -> list[Coefficient]:
         return [getattr(self, f"_{key}") for key in self._vector_names]
 
-    def _site_list(self, size: int) -> list[int]:
-        return site_list(self._sites, size, f"sites of {self._title}")
+    def _definition(self) -> tuple[Any, ...]:
+        vectors = dict(zip(self._vector_names, self._vectors(), strict=True))
+        return self._kind, self._title, self._sites, self._rate, self._efficiency, vectors
 
-    def _labels(self, size: int) -> list[str]:
+
+class ChannelGroup:
+    """A `Jump` as part of a model with `size` sites."""
+
+    def __init__(self, jump: Jump, size: int) -> None:
+        definition = jump._definition()  # noqa: SLF001 (hidden from users, and read only here)
+        self.kind, self._title, self._sites, self._rate, self._efficiency, vectors = definition
+        self._vectors: dict[str, Coefficient] = vectors
+        self._name, self._size = jump.name, size
+
+    def labels(self) -> list[str]:
         places: Sequence[int | str]
-        if vectors := self._vectors():
-            places = [f"mode {k}" for k in range(vectors[0].initial().shape[-1])]
+        if first := next(iter(self._vectors.values()), None):
+            places = [f"mode {k}" for k in range(first.initial().shape[-1])]
         else:
-            places = self._site_list(size)
-        if self.name is None or (isinstance(self.name, str) and len(places) != 1):
-            return [f"{self.name or self._kind}[{place}]" for place in places]
-        names = [self.name] if isinstance(self.name, str) else list(self.name)
+            places = self._site_list()
+        if self._name is None or (isinstance(self._name, str) and len(places) != 1):
+            return [f"{self._name or self.kind}[{place}]" for place in places]
+        names = [self._name] if isinstance(self._name, str) else list(self._name)
         if len(names) != len(places):
             raise InputError(
                 f"name of {self._title} lists {len(names)} names for {len(places)} channels. "
@@ -95,53 +106,50 @@ class Jump(PrecisionModule):
             )
         return names
 
-    def _batch_shapes(self) -> dict[str, torch.Size]:
+    def batch_shapes(self) -> dict[str, torch.Size]:
         shapes = {part.name: part.initial().shape[:-1] for part in (self._rate, self._efficiency)}
-        return shapes | {part.name: part.initial().shape[:-2] for part in self._vectors()}
+        return shapes | {part.name: part.initial().shape[:-2] for part in self._vectors.values()}
 
-    def _reader(
-        self, size: int, dtype: torch.dtype, device: torch.device
-    ) -> Callable[[float], Channels]:
-        """This group in a model of `size` sites, as a function of time."""
-        vectors = [as_complex(part.reader(dtype, device)(0.0)) for part in self._vectors()]
-        place: dict[str, Tensor]
-        if vectors:
-            count = vectors[0].shape[-1]
-            for part, value in zip(self._vectors(), vectors, strict=True):
-                if value.shape[-2:] != (size, count):
-                    raise InputError(
-                        f"{part.name} must have shape (..., {size}, {count}), a row for each site "
-                        f"and a column for each channel, but its shape is {tuple(value.shape)}."
-                    )
-            place = self._amplitudes(*vectors)
-        else:
-            place = {"sites": torch.tensor(self._site_list(size), dtype=torch.long, device=device)}
-            count = len(place["sites"])
+    def reader(self, dtype: torch.dtype, device: torch.device) -> Callable[[float], Channels]:
+        """The group's checked numbers as a function of time."""
+        fixed: dict[str, Any] = self._places(dtype, device)
+        count = next(iter(fixed.values())).shape[-1]
         rate_at, efficiency_at = (p.reader(dtype, device) for p in (self._rate, self._efficiency))
-        # A derivative that is zero by construction must not meet the huge one of a missed jump.
-        sealed = not self._efficiency.time_dependent and not (
-            efficiency_at(0.0).requires_grad or (efficiency_at(0.0) < 1).any()
-        )
+        if not self._rate.time_dependent:
+            fixed["idle"] = rate_at(0.0) == 0
+        sealed = False
+        if not self._efficiency.time_dependent:
+            fixed["perfect"] = efficiency_at(0.0) == 1
+            # A derivative that is zero by construction must not meet the huge one of a missed jump.
+            sealed = not efficiency_at(0.0).requires_grad and fixed["perfect"].all()
 
         def read(t: float) -> Channels:
             rate = per_channel(rate_at(t), count, self._rate.name)
             efficiency = per_channel(efficiency_at(t), count, self._efficiency.name)
             missed = (rate.detach() if sealed else rate) * (1 - efficiency)
-            return Channels(self._kind, rate * efficiency, missed, **place)
+            return Channels(self.kind, rate * efficiency, missed, **fixed)
 
         return read
 
-    def _amplitudes(self, *vectors: Tensor) -> dict[str, Tensor]:
-        return dict(zip(self._vector_names, vectors, strict=True))
+    def _site_list(self) -> list[int]:
+        return site_list(self._sites, self._size, f"sites of {self._title}")
 
-    def _never_missed(self, group: Channels) -> Tensor:
-        """For each batch member, whether no jump goes unseen at any time."""
-        zero = torch.zeros_like(group.missed, dtype=torch.bool)
-        if not self._rate.time_dependent:
-            zero = zero | (group.rate == 0)
-        if not self._efficiency.time_dependent:
-            zero = zero | (self._efficiency.initial().to(zero.device) == 1)
-        return zero.all(-1)
+    def _places(self, dtype: torch.dtype, device: torch.device) -> dict[str, Tensor]:
+        """`sites`, or the amplitudes `u` and `v`, as `Channels` takes them."""
+        if not self._vectors:
+            return {"sites": torch.tensor(self._site_list(), dtype=torch.long, device=device)}
+        values = {k: as_complex(x.reader(dtype, device)(0.0)) for k, x in self._vectors.items()}
+        count = next(iter(values.values())).shape[-1]
+        for key, value in values.items():
+            if value.shape[-2:] != (self._size, count):
+                raise InputError(
+                    f"{self._vectors[key].name} must have shape (..., {self._size}, {count}), a "
+                    "row for each site and a column for each channel, but its shape is "
+                    f"{tuple(value.shape)}."
+                )
+        if self.kind == "mixed":
+            return values
+        return {"u": values["modes"].conj()} if self.kind == "loss" else {"v": values["modes"]}
 
 
 class _ModeJump(Jump):
@@ -176,9 +184,6 @@ class Loss(_ModeJump):
 
     _kind = "loss"
 
-    def _amplitudes(self, *vectors: Tensor) -> dict[str, Tensor]:
-        return {"u": vectors[0].conj()}
-
 
 class Gain(_ModeJump):
     """K channels that each add a particle, with jump operators √rate_k X_k†.
@@ -187,9 +192,6 @@ class Gain(_ModeJump):
     """
 
     _kind = "gain"
-
-    def _amplitudes(self, *vectors: Tensor) -> dict[str, Tensor]:
-        return {"v": vectors[0]}
 
 
 class MixedJump(Jump):

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..base.derivatives import refuse_second_derivative
 from ..base.errors import InputError
-from ..riccati.linalg import add_identity, diagonal, identity
+from ..core.linalg import add_identity, diagonal, identity
 from .gibbs import matrix_function
 from .nambu import omega
 

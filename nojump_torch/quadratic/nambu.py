@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..base.tensors import as_complex
-from ..riccati.linalg import add_identity
+from ..core.linalg import add_identity
 
 
 def blocks(a: Tensor, b: Tensor, c: Tensor, d: Tensor) -> Tensor:

@@ -1,28 +1,25 @@
 """Models with pairing, which evolve the 2L×2L matrix Θ in real arithmetic."""
 
 from collections.abc import Iterable
-from typing import Any, ClassVar
+from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..base.coefficient import Source
 from ..base.tensors import as_complex
-from ..riccati.equation import Equation, Frame
-from ..riccati.linalg import trace
-from .conserved import Conserved
+from ..core.linalg import trace
+from ..core.problems.base import Problem
 from .effective import EffectiveHamiltonian
+from .equations import MajoranaProblem, QuadratureProblem
 from .jumps import Jump, MixedJump
 from .model import QuadraticModel
-from .nambu import bogoliubov_matrix, correlations, covariance, omega, to_quadratures
-from .number_conserving import BosonNumberConserving, FermionNumberConserving
-from .states import GaussianState
-from .terms import Channels, Terms
+from .nambu import omega
+from .states import GaussianState, stored_moments
 
 
 class PairingModel(QuadraticModel):
-    _unpaired: ClassVar[type[FermionNumberConserving | BosonNumberConserving]]
-
     def __init__(
         self,
         h: Source,
@@ -38,37 +35,15 @@ class PairingModel(QuadraticModel):
             name, value = "_pairing", self._pairing_coefficient(value)
         super().__setattr__(name, value)
 
-    def _simplest(self, state: GaussianState) -> QuadraticModel:
-        """Without any pairing, the number-conserving twin: it is faster, and keeps the number."""
-        S = getattr(state, "_S", None)
-        if (
-            self._pairing is not None
-            or any(isinstance(jump, MixedJump) for jump in self._jumps)
-            or (S is not None and (S.requires_grad or S.any()))
-        ):
-            return self
-        twin = self._unpaired(self.h, self._jumps)
-        twin._h, twin.sites, twin._anchor = self._h, self.sites, self._anchor
-        return twin
-
-    @property
-    def _matrix_size(self) -> int:
-        return 2 * self.sites
-
-    def _hamiltonian(self, terms: Terms) -> Tensor:
-        """The paper's 𝒯, with H = ¼ Y† 𝒯 Y + sign · tr h / 2."""
-        return to_quadratures(bogoliubov_matrix(terms.h, terms.pairing, self._sign)) / 2
-
-    @staticmethod
-    def _seen_and_missed(terms: Terms) -> tuple[Tensor, Tensor]:
-        """Φ and Υ − Φ."""
-        return terms.quadrature_sum(lambda g: g.seen), terms.quadrature_sum(lambda g: g.missed)
-
-    def _encode(self, state: GaussianState) -> Tensor:
-        return covariance(state.C, state.S, self._sign)
-
-    def _decode(self, X: Tensor) -> GaussianState:
-        return GaussianState._unchecked(*correlations(X, self._sign), self.statistics)
+    def problem(self, state: GaussianState | None = None) -> Problem:
+        problem: Any = super().problem(state)
+        if state is None or self._pairing or any(isinstance(x, MixedJump) for x in self.jumps):
+            return problem
+        S = stored_moments(state)[1]
+        if S is not None and (S.requires_grad or S.any()):
+            return problem
+        C = problem.without_pairing.encode(state.to(self.device, self.dtype))
+        return replace(problem, unpaired=C)
 
 
 class FermionMajorana(PairingModel):
@@ -84,14 +59,13 @@ class FermionMajorana(PairingModel):
     """
 
     statistics = "fermion"
-    _unpaired = FermionNumberConserving
-    _kappa, _radius = 0.5, 1.0
-    # X = −iΘ, and a pure state has the projector (1 + Θ) / 2.
-    _conserved = (Conserved(Frame(1j, -2j), pure=True, kinds=("loss", "gain", "mixed")),)
+    _problem_class = MajoranaProblem
 
     @property
     def W(self) -> Tensor:
-        return as_complex(2 * self.Upsilon.real - self._hamiltonian(self._terms()(0.0)).imag)
+        return as_complex(
+            2 * self.Upsilon.real - self._terms()(0.0).quadrature_hamiltonian(self._sign).imag
+        )
 
     @property
     def F(self) -> Tensor:
@@ -99,25 +73,9 @@ class FermionMajorana(PairingModel):
 
     def effective_hamiltonian(self) -> EffectiveHamiltonian:
         terms, Upsilon = self._constant_terms("effective_hamiltonian"), self.Upsilon
-        matrix = self._hamiltonian(terms) - 2 * Upsilon.imag
+        matrix = terms.quadrature_hamiltonian(self._sign) - 2 * Upsilon.imag
         constant = (trace(terms.h) - 1j * trace(Upsilon)) / 2
         return EffectiveHamiltonian(matrix, constant.expand(matrix.shape[:-2]), matrix)
-
-    def _equation(self, terms: Terms) -> Equation:
-        Phi, missed = self._seen_and_missed(terms)
-        A = self._hamiltonian(terms).imag - 2 * missed.real
-        return Equation(A, -2 * Phi.imag - 4 * missed.imag, 2 * Phi.imag, trace(Phi).real)
-
-    def _site_entries(self) -> tuple[Tensor, Tensor]:
-        sites = torch.arange(self.sites, device=self.device)
-        return sites, sites + self.sites
-
-    def _occupations(self, entries: Tensor) -> Tensor:
-        return (1 - entries) / 2
-
-    def _form(self, group: Channels) -> tuple[Tensor, Tensor, Tensor]:
-        jumps = group.quadratures(self.sites)  # <Y Yᵀ> = 1 + iX
-        return jumps, 1j * jumps, (jumps.conj() * jumps).real.sum(-2)
 
 
 class BosonQuadrature(PairingModel):
@@ -129,12 +87,13 @@ class BosonQuadrature(PairingModel):
     """
 
     statistics = "boson"
-    _unpaired = BosonNumberConserving
-    _kappa = -0.5
+    _problem_class = QuadratureProblem
 
     @property
     def W(self) -> Tensor:
-        generator = 2 * self.Upsilon.imag - self._hamiltonian(self._terms()(0.0)).real
+        generator = (
+            2 * self.Upsilon.imag - self._terms()(0.0).quadrature_hamiltonian(self._sign).real
+        )
         return as_complex(omega(generator) @ generator)
 
     @property
@@ -144,26 +103,6 @@ class BosonQuadrature(PairingModel):
 
     def effective_hamiltonian(self) -> EffectiveHamiltonian:
         terms, Upsilon = self._constant_terms("effective_hamiltonian"), self.Upsilon
-        matrix, Omega = self._hamiltonian(terms) - 2j * Upsilon.real, omega(Upsilon)
+        matrix, Omega = terms.quadrature_hamiltonian(self._sign) - 2j * Upsilon.real, omega(Upsilon)
         constant = (trace(Upsilon @ Omega) - trace(terms.h)) / 2
         return EffectiveHamiltonian(matrix, constant.expand(matrix.shape[:-2]), 1j * Omega @ matrix)
-
-    def _equation(self, terms: Terms) -> Equation:
-        Phi, missed = self._seen_and_missed(terms)
-        Omega = omega(Phi.real)
-        A = Omega @ (self._hamiltonian(terms).real - 2 * missed.imag)
-        Q = Omega @ (-2 * Phi.real - 4 * missed.real) @ Omega
-        return Equation(A, Q, 2 * Phi.real, (Phi.imag * Omega).sum((-2, -1)))
-
-    def _site_entries(self) -> tuple[Tensor, Tensor]:
-        quadratures = torch.arange(2 * self.sites, device=self.device)
-        return quadratures, quadratures
-
-    def _occupations(self, entries: Tensor) -> Tensor:
-        xx, pp = entries.chunk(2, -1)
-        return (xx + pp - 2) / 4
-
-    def _form(self, group: Channels) -> tuple[Tensor, Tensor, Tensor]:
-        jumps = group.quadratures(self.sites)  # <R Rᵀ> = Θ + iΩ
-        x, p = jumps.chunk(2, -2)
-        return jumps, jumps, -2 * (x.conj() * p).imag.sum(-2)

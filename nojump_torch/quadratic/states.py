@@ -18,7 +18,7 @@ from ..base.tensors import (
     require_symmetry,
     rounding_tolerance,
 )
-from ..riccati.linalg import diagonal, is_diagonal
+from ..core.linalg import diagonal, is_diagonal
 from . import measures
 from .nambu import covariance, moments
 from .sites import Sites, as_sites, site_list
@@ -49,14 +49,6 @@ class GaussianState:
         self._C = _own(as_tensor(C, "C"))
         self._S = None if S is None else _own(as_tensor(S, "S").to(self._C.device))
         self._check()
-
-    @classmethod
-    def _unchecked(
-        cls, C: Tensor, S: Tensor | None, statistics: Statistics, full_rank: bool = False
-    ) -> Self:
-        state = cls.__new__(cls)
-        state._C, state._S, state.statistics, state._full_rank = C, S, statistics, full_rank
-        return state
 
     @property
     def C(self) -> Tensor:
@@ -165,7 +157,7 @@ class GaussianState:
 
     def _map(self, function: Any) -> Self:
         S = None if self._S is None else function(self._S)
-        return self._unchecked(function(self._C), S, self.statistics, self._full_rank)
+        return unchecked_state(function(self._C), S, self.statistics, self._full_rank)
 
     def _theta_of(self, sites: Sites | None) -> Tensor:
         chosen = site_list(as_sites(sites, "sites"), self.sites, "sites")
@@ -202,6 +194,20 @@ class GaussianState:
                     f"The state is unphysical: for {self.statistics}s {demand}, but that fails "
                     f"by {excess.max().item():.3g}. Check the scale of C and S."
                 )
+
+
+def unchecked_state(
+    C: Tensor, S: Tensor | None, statistics: Statistics, full_rank: bool = False
+) -> Any:
+    """A `GaussianState` of matrices that are known to be physical."""
+    state = GaussianState.__new__(GaussianState)
+    vars(state).update(_C=C, _S=S, statistics=statistics, _full_rank=full_rank)
+    return state
+
+
+def stored_moments(state: GaussianState) -> tuple[Tensor, Tensor | None, bool]:
+    """C, S or None, and `full_rank`, as `unchecked_state` takes them."""
+    return state._C, state._S, state._full_rank  # noqa: SLF001 (hidden from users alone)
 
 
 def _own(matrix: Tensor) -> Tensor:

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..base.tensors import as_complex
+from .nambu import bogoliubov_matrix, to_quadratures
 
 Kind = Literal["loss", "gain", "mixed"]
 
@@ -18,7 +19,8 @@ class Channels:
     """K jumps Σ_j u[j,k] c_j + v[j,k] c†_j, or on `sites`, where u and v are left out.
 
     Rates enter only linearly, as `seen` = rate · efficiency and `missed` = rate − seen, of
-    shape (..., K). A loss has no v and a gain no u.
+    shape (..., K). A loss has no v and a gain no u. `idle` marks the channels whose rate is 0 at
+    all times, and `perfect` those whose efficiency is always 1.
     """
 
     kind: Kind
@@ -27,10 +29,16 @@ class Channels:
     sites: Tensor | None = None
     u: Tensor | None = None
     v: Tensor | None = None
+    idle: Tensor | bool = False
+    perfect: Tensor | bool = False
 
     @property
     def rate(self) -> Tensor:
         return self.seen + self.missed
+
+    def never_missed(self) -> Tensor:
+        """For each batch member, whether no jump goes unseen at any time."""
+        return (torch.zeros_like(self.missed, dtype=torch.bool) | self.idle | self.perfect).all(-1)
 
     def amplitudes(self, size: int) -> tuple[Tensor, Tensor]:
         """u and v in full, of one shape (..., size, K)."""
@@ -87,19 +95,26 @@ class Terms:
         parts = (_outer_sum(group.quadratures(self.size), weight(group)) for group in self.groups)
         return sum(parts, as_complex(self.h.real.new_zeros(2 * self.size, 2 * self.size)))
 
+    def quadrature_hamiltonian(self, sign: int) -> Tensor:
+        """The paper's 𝒯, with H = ¼ Y† 𝒯 Y + sign · tr h / 2."""
+        return to_quadratures(bogoliubov_matrix(self.h, self.pairing, sign)) / 2
+
     def unmonitored(self) -> "Terms":
         """The same jumps, with every detector switched off."""
-        groups = (replace(g, seen=torch.zeros_like(g.seen), missed=g.rate) for g in self.groups)
+        groups = (
+            replace(g, seen=torch.zeros_like(g.seen), missed=g.rate, perfect=False)
+            for g in self.groups
+        )
         return replace(self, groups=tuple(groups))
 
-    def without_leaks(self, kinds: Collection[Kind]) -> "Terms":
+    def detach_missed(self, kinds: Collection[Kind]) -> "Terms":
         """The same values, with no derivative in the missed jumps of these kinds."""
         groups = (
             replace(g, missed=g.missed.detach()) if g.kind in kinds else g for g in self.groups
         )
         return replace(self, groups=tuple(groups))
 
-    def only_leaks(self, kinds: Collection[Kind]) -> "Terms":
+    def detach_all_but_missed(self, kinds: Collection[Kind]) -> "Terms":
         """The same values, with derivatives only in the missed jumps of these kinds."""
         groups = (
             replace(

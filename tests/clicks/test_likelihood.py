@@ -6,7 +6,8 @@ import pytest
 import torch
 
 import nojump_torch as nj
-from nojump_torch.clicks import walk
+from nojump_torch.clicks import scoring
+from nojump_torch.core.driver import march
 from tests.support import (
     FERMION_KINDS,
     KINDS,
@@ -20,7 +21,7 @@ from tests.support import (
 )
 from tests.support.records import as_lindblad, log_densities
 
-# Silent, ending at a click, starting with one, and with waits long enough for the ladder.
+# Silent, ending at a click, starting with one, and with waits long enough for doubled steps.
 RECORDS = nj.ClickRecords(
     [[0.4, 0.5, 2.0], [], [0.0, 1.0], [9.0, 9.01, 9.3, 30.0, 31.0], [0.7]],
     [[0, 2, 1], [], [3, 0], [1, 0, 3, 2, 2], [1]],
@@ -58,7 +59,7 @@ def assert_matches_with_gradients(case, records, *names, ours=score):
 
 
 def chain_case(**changes):
-    """Real hopping and jumps on sites, which is solved in real arithmetic."""
+    """Real hopping and jumps on sites."""
     rates = {"loss_rate": double([0.3, 0.5, 0.2]), "gain_rate": double([0.2, 0.1, 0.4])}
     start = torch.diag(double([1, 0, 0.5]))
     return Case("FermionNumberConserving", nj.chain(3), start, **rates).replace(**changes)
@@ -73,7 +74,7 @@ def test_fermions(kind, occupations):
 
 
 @pytest.mark.parametrize("names", [("loss_rate", "gain_efficiency"), ("h", "C")])
-def test_chain_in_and_out_of_the_real_gauge(names):
+def test_chain_with_jumps_on_sites(names):
     case = chain_case(loss_efficiency=0.8, gain_efficiency=0.6)
     records = RECORDS[[0, 1, 3, 4]]
     assert_matches_with_gradients(case, records, *names)
@@ -101,8 +102,8 @@ def test_lindblad_model(sites):
 @pytest.mark.parametrize("recomputed", [False, True])
 def test_second_derivatives_with_and_without_recomputation(recomputed, monkeypatch):
     if recomputed:
-        monkeypatch.setattr(walk, "_BLOCK_BYTES", 1)
-        monkeypatch.setattr(walk, "_BLOCK_COLUMNS", 2)
+        monkeypatch.setattr(scoring, "_BLOCK_BYTES", 1)
+        monkeypatch.setattr(march, "_CHECKPOINT_FROM", 0)
     case, scale = scaled(random_case("FermionNumberConserving", sites=2), "h", "loss_rate")
     values = score(case, RECORDS), expected(case, RECORDS)
     assert_close(*values, 1e-10)
@@ -288,7 +289,7 @@ def test_single_precision(kind):
     assert_close(values, expected(case, RECORDS), 1e-3)
 
 
-def test_careful_routes_name_their_devices():
+def test_careful_filters_name_their_devices():
     case, _ = long_silence("FermionNumberConserving", loss_efficiency=0.7)
     case, scale = scaled(case, "gain_efficiency")
     records = nj.ClickRecords([[0.5, 1.0]], [[2, 0]], 25.0)

@@ -8,6 +8,7 @@ import torch
 from torch.distributions import Bernoulli, Uniform
 
 import nojump_torch as nj
+from nojump_torch.core.driver.grid import Grid
 from nojump_torch.ensemble import run, solver
 from tests.ensemble.cases import DISORDER, TIMES, assert_same, assert_statistics_of, ring, rings
 from tests.ensemble.rank import Recorder
@@ -120,7 +121,8 @@ def test_running_out_of_memory_halves_the_chunk_for_good(sizes):
 
 @pytest.mark.parametrize("spell", [float, "{} B".format])
 def test_the_budget_sets_the_chunk(sizes, spell):
-    member = rings().sample(0)[0]._memory([float(t) for t in TIMES], False)
+    model, state = rings().sample(0)
+    member = model.problem(state).reduced().memory(Grid([float(t) for t in TIMES]))
     rings(sweep={"efficiency": [0.1, 0.2]}).solve(TIMES, samples=30, memory=spell(9 * member))
     assert max(sizes) == 8
 

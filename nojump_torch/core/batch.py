@@ -1,0 +1,35 @@
+"""Tensors with one leading batch axis, which has size 1 where all members share the tensor."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+from torch import Tensor
+
+Fields = TypeVar("Fields", bound=tuple[Any, ...])
+
+
+def map_tensors(function: Callable[[Tensor], Tensor], fields: Fields) -> Fields:
+    """The named tuple with the function applied to each of its tensors."""
+    return type(fields)(*(function(x) if isinstance(x, Tensor) else x for x in fields))
+
+
+def of_members(tensor: Tensor, members: Tensor | None) -> Tensor:
+    """The entries of the listed members, or of all for None. A shared entry stays single."""
+    return tensor if members is None or len(tensor) == 1 else tensor.index_select(0, members)
+
+
+def select(fields: Fields, members: Tensor | None) -> Fields:
+    """`of_members` of each tensor in a named tuple."""
+    return map_tensors(lambda tensor: of_members(tensor, members), fields)
+
+
+def of_channels(table: Tensor, members: Tensor, channels: Tensor) -> Tensor:
+    """table[member, channel] for each pair of a member and a channel."""
+    return table.flatten(0, 1).index_select(0, members % len(table) * table.shape[1] + channels)
+
+
+def product(matrices: Tensor, columns: Tensor) -> Tensor:
+    """matrices @ columns, as one large product if all members share the matrix."""
+    if len(matrices) == 1 < len(columns):
+        return (columns.mT @ matrices[0].mT).mT
+    return matrices @ columns

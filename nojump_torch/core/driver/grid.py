@@ -1,0 +1,143 @@
+"""Solving on a grid of output times, with an estimate of the error.
+
+A cheap bound clears most runs. The rest are solved a second time with other errors, and the
+difference between the two is the estimate. It needs no calibration, and a bound that is merely
+pessimistic costs time but never a false alarm.
+"""
+
+import math
+import sys
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..states.base import Representation
+from ..steppers import METHODS
+from ..steppers.base import Settings, Stepper, Trial, Wait
+from .interpolation import Subgrid
+from .march import march
+
+_INTERPOLATION_TOLERANCE = {torch.float64: 1e-11, torch.float32: 1e-6}
+
+
+class Solution(NamedTuple):
+    """A representation at the output times. Every field has the shape (times, batch, ...).
+
+    Attributes:
+        error: The estimated error where it is more than the method promises, and 0 elsewhere.
+    """
+
+    log_p: Tensor
+    observed: Tensor
+    matrices: Tensor | None
+    error: Tensor
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Output times, and how to get there."""
+
+    times: list[float]
+    settings: Settings = Settings()  # noqa: RUF009 (it is immutable)
+    keep_matrices: bool = False
+
+    @property
+    def spacing(self) -> float:
+        """That of times that are evenly spaced up to rounding, and 0 for any others."""
+        times, rounding = self.times, 4 * sys.float_info.epsilon
+        spacing = (times[-1] - times[0]) / max(len(times) - 1, 1)
+        is_even = all(abs(t - times[0] - k * spacing) <= rounding * t for k, t in enumerate(times))
+        return spacing if is_even else 0.0
+
+    @property
+    def is_even(self) -> bool:
+        """Whether one step serves all waits, the first included."""
+        first = self.times[0]
+        return len(self.times) == 1 or Grid([0.0] * (first > 0) + self.times).spacing > 0
+
+    def solve(self, representation: Representation[Any]) -> Solution:
+        spacing = self.spacing
+        if spacing and not (self.keep_matrices or representation.needs_gradient()):
+            interpolated = self._interpolate(representation, spacing)
+            if interpolated is not None:
+                return interpolated
+        return self._solve_at(representation, range(len(self.times)), spacing)
+
+    def _solve_at(
+        self, representation: Representation[Any], indices: Any, spacing: float
+    ) -> Solution:
+        """Try the method's attempts in turn, until one is accurate."""
+        times = self.times
+        waits = [Wait(times[0], 0.0, times[0])] + [
+            Wait((j - i) * spacing or times[j] - times[i], times[i], times[j])
+            for i, j in pairwise(indices)
+        ]
+        for trial in METHODS[self.settings.method](representation, waits, self.settings):
+            solution = self._march(trial.stepper, waits)
+            if _amplification(solution) < trial.harmless:
+                return solution
+            with torch.no_grad():
+                error = _difference(solution, self._march(trial.twin(), waits), trial, waits)
+            if error.max() <= trial.target:
+                break
+        return solution._replace(error=error.where(error > trial.tolerance, 0))
+
+    def _march(self, stepper: Stepper, waits: list[Wait]) -> Solution:
+        representation = stepper.representation
+
+        def record(index: int, state: Tensor) -> tuple[Tensor, ...]:
+            kept = [representation.matrix(state)] if self.keep_matrices else []
+            return state, representation.observe(state), *kept
+
+        label, progress = self.settings.method, self.settings.progress
+        marched = march(
+            stepper, representation.start, waits, record, label=label, progress=progress
+        )
+        # Even times of 0 alone, which take no step, must give a differentiable result.
+        zero = 0 * representation.inputs()[1].real[:, 0, 0]
+        log_p = marched.changes.view(len(waits), -1).cumsum(0) + zero
+        outputs = [x.unflatten(0, log_p.shape) for x in marched.outputs]
+        if (lost := log_p.isnan()).any():
+            outputs = [
+                x.masked_fill(lost[(..., *[None] * (x.ndim - 2))], math.nan) for x in outputs
+            ]
+        matrices = outputs[1] if self.keep_matrices else None
+        return Solution(log_p, outputs[0], matrices, log_p.new_zeros(()).expand_as(log_p))
+
+    def _interpolate(self, representation: Representation[Any], spacing: float) -> Solution | None:
+        """The solution from fewer times, if they resolve the dynamics."""
+
+        @torch.no_grad()
+        def phase() -> float:
+            samples = [0.0] if representation.constant else self.times[:: len(self.times) // 64]
+            return spacing * max(representation.bounds(t).norm for t in samples)
+
+        if (subgrid := Subgrid.of(len(self.times), phase)) is None:
+            return None
+        coarse = self._solve_at(representation, subgrid.indices, spacing)
+        # The check below sees the values alone, not their derivatives.
+        if coarse.error.any() or coarse.log_p.requires_grad:
+            return None
+        tolerance = 3 * self.settings.rtol or _INTERPOLATION_TOLERANCE[coarse.log_p.dtype]
+        log_p, observed = (subgrid.fill(values, tolerance) for values in coarse[:2])
+        if log_p is None or observed is None:
+            return None
+        return Solution(log_p, observed, None, log_p.new_zeros(()).expand_as(log_p))
+
+
+def _amplification(solution: Solution) -> float:
+    """The factor by which large entries of the state can raise errors. Infinite on overflow."""
+    lowest, highest = solution.observed.detach().aminmax()
+    size = torch.maximum(highest, -lowest) + 0 * solution.log_p.detach()[-1].sum()
+    return size.clamp_min(1).square().nan_to_num(math.inf, math.inf).item()
+
+
+def _difference(first: Solution, second: Solution, trial: Trial, waits: list[Wait]) -> Tensor:
+    """The estimated error at each time: absolute for small values, relative for large ones."""
+    shared = first.log_p.new_tensor([[trial.drift * wait.end] for wait in waits])
+    log_p = ((first.log_p - second.log_p).abs() + shared) / (first.log_p.abs() / 100).clamp_min(1)
+    observed = (first.observed - second.observed).abs() / first.observed.abs().clamp_min(1)
+    return trial.margin * torch.maximum(log_p, observed.amax(-1)).nan_to_num(math.inf, math.inf)

@@ -1,0 +1,181 @@
+"""The interface between a model and every function that serves it."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple, Protocol, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...base.tensors import flatten_batch
+from ..driver.grid import Grid
+from ..riccati import Equation
+from ..states.base import Representation
+
+
+class Evolution(NamedTuple):
+    """The evolution with no click. Every tensor has the shape (..., times) or (..., times, ·).
+
+    Attributes:
+        rates: The click rate of each channel.
+        matrices: The states in the form of `Problem.start`, if the grid keeps them.
+        error: The estimated error where it is more than the method promises, and 0 elsewhere.
+    """
+
+    log_p: Tensor
+    rates: Tensor
+    occupations: Tensor
+    matrices: Tensor | None
+    error: Tensor
+
+
+class Jumps(Protocol):
+    """What the K channels do. Each row of a state belongs to one of the flattened batch's members.
+
+    A channel's click rate is `seen` times its intensity, such as <L† L>.
+    """
+
+    @property
+    def seen(self) -> Tensor:
+        """Rate × efficiency, of shape (batch or 1, K)."""
+
+    def scales(self) -> Tensor:
+        """The size of each intensity in a state that does not suppress it, shaped like `seen`."""
+
+    def intensities(self, state: Tensor, members: Tensor) -> Tensor:
+        """Shape (rows, K)."""
+
+    def apply(self, state: Tensor, members: Tensor, channels: Tensor) -> tuple[Tensor, Tensor]:
+        """The state after a click in each row's channel, and the intensity before the click."""
+
+
+class Filter(NamedTuple):
+    """A way to follow the state along a click record.
+
+    Attributes:
+        fits: Whether each batch member may take it, or None if all may.
+        max_steps: The most steps that the longest wait takes.
+        transverse: Filters for the derivatives that leave the set on which this one projects.
+        rank_changes: What a click in each channel adds to the rank, if the rank is tracked.
+    """
+
+    representation: Representation[Any]
+    jumps: Jumps
+    fits: Tensor | None = None
+    max_steps: int = 1
+    transverse: tuple["Filter", ...] = ()
+    rank_changes: Tensor | None = None
+    twice_differentiable: bool = True
+
+
+# What a filter for difficult records may spend on its longest wait.
+CAREFUL_STEPS = 2**12
+
+
+class AfterClick(NamedTuple):
+    """The problem of the wait after a click, and how likely that click was.
+
+    Attributes:
+        size: That of the terms in the intensity, which sets its rounding error.
+    """
+
+    problem: "Problem"
+    seen: Tensor
+    intensity: Tensor
+    size: Tensor
+
+
+@dataclass(frozen=True, kw_only=True)
+class Problem(ABC):
+    """A model and an initial state, as equations and tensors.
+
+    A model does not subclass this itself, but `LinearProblem` or `RiccatiProblem`.
+
+    Attributes:
+        start: The state at t = 0 as a matrix, with batch axes that broadcast to `batch`.
+        batch: The batch axes of the model and the state together.
+        constant: Whether the coefficients are the same at all times.
+    """
+
+    start: Tensor
+    batch: torch.Size
+    constant: bool
+
+    single_click: ClassVar[bool] = False
+    """Whether the state after a click cannot be stored, and cannot take a second click."""
+
+    @abstractmethod
+    def equation(self, t: float) -> Equation:
+        """The equation of the evolution with no click, with unflattened batch axes."""
+
+    @abstractmethod
+    def decode(self, matrices: Tensor) -> Any:
+        """The states that users get, from matrices in the form of `start`."""
+
+    @abstractmethod
+    def unconditional(self) -> Self:
+        """The problem with all detectors switched off."""
+
+    def reduced(self) -> "Problem":
+        """A smaller problem with the same evolution, if there is one."""
+        return self
+
+    # On a grid of times
+
+    @abstractmethod
+    def evolve(self, grid: Grid) -> Evolution: ...
+
+    @abstractmethod
+    def memory(self, grid: Grid) -> int:
+        """About the most bytes that `evolve` takes for one batch member."""
+
+    # Clicks
+
+    @abstractmethod
+    def after_click(self, channel: int) -> AfterClick:
+        """The problem that starts with a click at t = 0."""
+
+    @abstractmethod
+    def filters(self) -> Iterator[Filter]:
+        """First the fast filter, then careful ones for records on which rounding errors grow."""
+
+    # Long times, where a state is a subspace that moves under exp(t · generator)
+
+    @abstractmethod
+    def steady_state(self) -> Tensor:
+        """The matrix of the steady state of an unconditional problem, if there is exactly one."""
+
+    @abstractmethod
+    def span(self, matrices: Tensor) -> Tensor:
+        """A basis of each state's subspace."""
+
+    @abstractmethod
+    def from_span(self, basis: Tensor) -> Tensor:
+        """One state's matrix, from any complex basis of its subspace."""
+
+    @abstractmethod
+    def weight(self, basis: np.ndarray) -> float:
+        """The least that `from_span` divides by, given orthonormal columns."""
+
+    @abstractmethod
+    def generic(self, seed: int) -> Tensor:
+        """A pseudo-random state with no symmetry, which overlaps every sector."""
+
+    def generic_like(self, matrix: Tensor) -> Tensor:
+        """A state that shares with this one only what the dynamics may always conserve."""
+        return matrix
+
+    @property
+    def forgets_state(self) -> bool:
+        """Whether the decay rate is the same for every state."""
+        return False
+
+    def flatten(self, tensor: Tensor, event_axes: int) -> Tensor:
+        """The tensor with one batch axis, which has size 1 if all members share it."""
+        return flatten_batch(tensor, self.batch, event_axes)
+
+    def unflatten(self, tensor: Tensor) -> Tensor:
+        """A solution's field (times, members, ...), with the shape (*batch, times, ...)."""
+        return tensor.transpose(0, 1).reshape(*self.batch, len(tensor), *tensor.shape[2:])

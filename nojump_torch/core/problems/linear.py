@@ -1,0 +1,125 @@
+"""Problems whose state is a vector under a linear master equation."""
+
+from abc import abstractmethod
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...base.errors import NoSteadyStateError
+from ...base.listing import which_model
+from ..batch import of_channels
+from ..driver.grid import Grid
+from ..linalg import norm_bound
+from ..riccati import Equation
+from ..states import REPRESENTATIONS
+from ..states.base import Representation
+from ..workarounds.lu import inverse
+from .base import CAREFUL_STEPS, AfterClick, Evolution, Filter, Problem
+from .master_equation import MasterEquation
+
+# The largest vector for which the matrix of the equation is formed.
+MAX_MATRIX_ROWS = 4096
+
+
+@dataclass(frozen=True, kw_only=True)
+class LinearProblem(Problem):
+    """`start` is a real column of shape (..., n, 1). A model adds `decode`.
+
+    Attributes:
+        master_equation: The equation as a function of time.
+        trace: Shape (n,), with 1 at the entries that are populations and 0 at the others.
+    """
+
+    master_equation: Callable[[float], MasterEquation]
+    trace: Tensor
+
+    @abstractmethod
+    def decode(self, matrices: Tensor) -> Tensor: ...
+
+    def equation(self, t: float) -> Equation:
+        matrix = self.master_equation(t).no_jump_matrix()
+        return Equation(matrix, None, None, matrix.new_zeros(()), 1.0)
+
+    def unconditional(self) -> Self:
+        return replace(self, master_equation=lambda t: self.master_equation(t).unmonitored())
+
+    def click_forms(self, t: float) -> Tensor:
+        """Rows (..., K, n) whose products with the state are the click rates."""
+        now = self.master_equation(t)
+        return now.seen[..., None] * now.forms()
+
+    def evolve(self, grid: Grid) -> Evolution:
+        log_p, states, _, error = replace(grid, keep_matrices=False).solve(self._representation())
+        log_p, states, error = map(self.unflatten, (log_p, states, error))
+        if self.constant:
+            rates = states @ self.click_forms(0.0).mT
+        else:
+            forms = torch.stack([self.click_forms(t) for t in grid.times], -3)
+            rates = (forms @ states[..., None])[..., 0]
+        kept = states[..., None] if grid.keep_matrices else None
+        return Evolution(log_p, rates, states[..., self.trace > 0], kept, error)
+
+    def memory(self, grid: Grid) -> int:
+        n, channels = len(self.trace), self.master_equation(0.0).seen.shape[-1]
+        numbers = 8 * n * (len(grid.times) + 4 * channels)
+        if n <= MAX_MATRIX_ROWS and self.constant:
+            numbers += (16 if grid.is_even else 64) * n**2
+        return numbers * self.start.itemsize
+
+    def after_click(self, channel: int) -> AfterClick:
+        representation = self._representation()
+        jumps, start = representation.coefficients(0.0), representation.start
+        members = torch.arange(len(start), device=start.device)
+        channels = torch.full_like(members, channel)
+        state, intensity = jumps.apply(start, members, channels)
+        seen, size = (of_channels(x, members, channels) for x in (jumps.seen, jumps.scales()))
+        problem = replace(self, start=state.view(*self.batch, -1, 1))
+        return AfterClick(problem, *(x.view(self.batch) for x in (seen, intensity, size)))
+
+    def filters(self) -> Iterator[Filter]:
+        representation = self._representation()
+        fast = Filter(representation, representation.coefficients(0.0))
+        return iter([fast, fast._replace(max_steps=CAREFUL_STEPS)])
+
+    def steady_state(self) -> Tensor:
+        generator, size = self.equation(0.0).A, self.trace.sum()
+        norm = norm_bound(generator)[..., None, None]
+        # 𝓛x = 0 and trace · x = 1 in one equation, which is singular if x is not unique.
+        system = generator / norm.where(norm > 0, 1) + torch.outer(self.trace, self.trace) / size
+        slowest = torch.linalg.svdvals(system.detach())[..., -1]
+        if (several := slowest <= torch.finfo(slowest.dtype).eps ** 0.75).any():
+            raise NoSteadyStateError(
+                f"{which_model(several.nonzero()[0].tolist())} has no unique steady state: dark "
+                "states or a conserved quantity keep a memory of the initial state. Add a jump "
+                "that connects them, or use solve(..., conditional=False)."
+            )
+        return inverse(system) @ self.trace[:, None] / size
+
+    def span(self, matrices: Tensor) -> Tensor:
+        return matrices
+
+    def from_span(self, basis: Tensor) -> Tensor:
+        return (basis / (basis[:, 0] * self.trace).sum()).real
+
+    def weight(self, basis: np.ndarray) -> float:
+        return abs(self.trace.numpy(force=True) @ basis[:, 0])
+
+    def generic(self, seed: int) -> Tensor:
+        noise = self.trace.new_tensor(np.random.default_rng(seed).uniform(-1, 1, len(self.trace)))
+        return (self.trace + noise * (0.3 / len(noise) ** 0.5))[:, None]
+
+    def _representation(self) -> Representation[Any]:
+        def flat(t: float) -> MasterEquation:
+            return self.master_equation(t).flatten(self.batch)
+
+        first = flat(0.0)
+        return REPRESENTATIONS["linear"](
+            coefficients=(lambda t: first) if self.constant else flat,
+            constant=self.constant,
+            start=self.flatten(self.start, 2).expand(self.batch.numel(), -1, -1),
+            trace=self.trace,
+        )

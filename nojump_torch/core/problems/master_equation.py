@@ -1,0 +1,85 @@
+"""A linear master equation for a real vector x, under detectors that see some of its jumps:
+
+dx/dt = (𝓛 − Σ_k seen_k J_k) x,      with the click rates seen_k · trace · J_k x.
+"""
+
+from typing import NamedTuple, Protocol, Self
+
+import torch
+from torch import Tensor
+
+from ...base.tensors import flatten_batch
+from ..batch import of_channels, of_members
+from ..linalg import norm_bound
+from .base import Jumps
+
+
+class MasterEquation(Jumps, Protocol):
+    """The equation at one time, as a named tuple of tensors whose first is a batch of matrices.
+
+    `MatrixMasterEquation` serves any model. One with a structure can avoid forming the matrices.
+    """
+
+    def no_jump_matrix(self) -> Tensor:
+        """𝓛 − Σ_k seen_k J_k, of shape (..., n, n)."""
+
+    def no_jump(self, x: Tensor) -> Tensor:
+        """That matrix times x, of shape (..., n, 1)."""
+
+    def forms(self) -> Tensor:
+        """The rows trace · J_k, of shape (..., K, n)."""
+
+    def bounds(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The three `RateBounds` of each member."""
+
+    def unmonitored(self) -> Self:
+        """The equation with no jump seen."""
+
+    def flatten(self, batch: torch.Size) -> Self:
+        """The equation with one batch axis."""
+
+
+class MatrixMasterEquation(NamedTuple):
+    """A `MasterEquation` that is given by its matrices.
+
+    Attributes:
+        generator: 𝓛, of shape (..., n, n).
+        jumps: The J_k, of shape (..., K, n, n).
+        seen: Shape (..., K).
+        trace: The row that gives the total probability, of shape (..., 1, n).
+    """
+
+    generator: Tensor
+    jumps: Tensor
+    seen: Tensor
+    trace: Tensor
+
+    def no_jump_matrix(self) -> Tensor:
+        return self.generator - (self.seen[..., None, None] * self.jumps).sum(-3)
+
+    def no_jump(self, x: Tensor) -> Tensor:
+        return self.no_jump_matrix() @ x
+
+    def forms(self) -> Tensor:
+        return (self.trace[..., None, :, :] @ self.jumps)[..., 0, :]
+
+    def bounds(self) -> tuple[Tensor, Tensor, Tensor]:
+        norm = norm_bound(self.no_jump_matrix())
+        return norm, norm, (self.seen * self.scales()).sum(-1)
+
+    def unmonitored(self) -> Self:
+        return self._replace(seen=torch.zeros_like(self.seen))
+
+    def flatten(self, batch: torch.Size) -> Self:
+        return type(self)(*map(flatten_batch, self, [batch] * 4, (2, 3, 1, 2)))
+
+    def scales(self) -> Tensor:
+        return self.forms().abs().amax(-1)
+
+    def intensities(self, state: Tensor, members: Tensor) -> Tensor:
+        return (of_members(self.forms(), members) @ state)[..., 0]
+
+    def apply(self, state: Tensor, members: Tensor, channels: Tensor) -> tuple[Tensor, Tensor]:
+        jumped = of_channels(self.jumps, members, channels) @ state
+        intensity = of_members(self.trace, members) @ jumped
+        return jumped / intensity, intensity[:, 0, 0]

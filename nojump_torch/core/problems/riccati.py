@@ -1,0 +1,182 @@
+"""Problems whose state is a covariance matrix X under a Riccati equation."""
+
+from abc import abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ...base.tensors import largest_entry, with_value
+from ..batch import of_channels
+from ..driver.grid import Grid
+from ..linalg import identity
+from ..states.invariant import InvariantSet
+from ..states.readout import Readout
+from ..states.substitution import Substitution
+from .base import CAREFUL_STEPS, AfterClick, Evolution, Filter, Problem
+from .gaussian_jumps import GaussianJumps
+from .groups import Group, solve_in_groups
+
+# The exact method's peak, in complex n×n matrices for each batch member.
+_EVEN_GRID_MATRICES, _UNEVEN_GRID_MATRICES = 48, 200
+
+
+@dataclass(frozen=True, kw_only=True)
+class RiccatiProblem(Problem):
+    """`start` is X, of shape (..., n, n), or [X | w] after a click that leaves a tangent."""
+
+    centre: ClassVar[float] = 0.0
+    radius: ClassVar[float | None] = None
+    """‖X − centre‖ ≤ radius for every state. It is None if X, Q and R are positive instead."""
+    symmetry: ClassVar[int] = 1
+    """The sign in X† = ±X."""
+
+    @abstractmethod
+    def readout(self) -> Readout:
+        """What to record of X at each output time."""
+
+    @abstractmethod
+    def measure(self, observed: Tensor, times: list[float]) -> tuple[Tensor, Tensor]:
+        """The click rates and the occupations, from readouts of shape (..., times, m)."""
+
+    @abstractmethod
+    def jumps(self) -> GaussianJumps:
+        """The channels at t = 0."""
+
+    @abstractmethod
+    def invariants(self) -> list[InvariantSet]:
+        """The sets that some members may be unable to leave, the most special first."""
+
+    @abstractmethod
+    def mixed(self) -> Tensor:
+        """The X of a state that overlaps every sector."""
+
+    def evolve(self, grid: Grid) -> Evolution:
+        log_p, observed, matrices, error = solve_in_groups(self._group(), self.invariants(), grid)
+        rates, occupations = self.measure(self.unflatten(observed), grid.times)
+        kept = None if matrices is None else self.unflatten(matrices)
+        return Evolution(self.unflatten(log_p), rates, occupations, kept, self.unflatten(error))
+
+    def memory(self, grid: Grid) -> int:
+        n = self.start.shape[-2]
+        outputs = 4 * (3 * n + 2 + self.readout().left.shape[-1]) + 6 * n * n * grid.keep_matrices
+        matrices = _EVEN_GRID_MATRICES if grid.is_even else _UNEVEN_GRID_MATRICES
+        return self.start.real.itemsize * (2 * matrices * n * n + len(grid.times) * outputs)
+
+    def after_click(self, channel: int) -> AfterClick:
+        jumps = self._flat_jumps()
+        before = self._record_start(jumps).expand(self.batch.numel(), -1, -1)
+        members = torch.arange(len(before), device=before.device)
+        channels = torch.full_like(members, channel)
+        state, intensity = jumps.apply(before, members, channels)
+
+        # Rounding would hide the purity or the rank of the new state from the solver.
+        value = state.detach()
+        for invariant in () if self.single_click else self.invariants():
+            substitution, ranks = invariant.substitution, invariant.factorise(before)[1]
+            fits = ranks >= 0
+            if not invariant.pure:
+                ranks = ranks + jumps.substituted(substitution).rank_changes()[channel]
+                fits = ranks < before.shape[-1]
+            projected = substitution.to_x(invariant.project(substitution.to_y(value), ranks))
+            value = projected.where(fits[:, None, None], value)
+        problem = replace(self, start=with_value(state, value).view(*self.batch, *state.shape[1:]))
+
+        seen, left, right, offset = (of_channels(part, members, channels) for part in jumps[:4])
+        left, right, offset = map(largest_entry, (left, right, offset))
+        size = left * (largest_entry(before) * right + offset)
+        return AfterClick(problem, *(x.view(self.batch) for x in (seen, intensity, size)))
+
+    def filters(self) -> Iterator[Filter]:
+        jumps = self._flat_jumps()
+        group = replace(self._group(), start=self._record_start(jumps))
+        centred = Substitution(self.centre)
+        yield Filter(group.whole(centred), jumps.substituted(centred))
+
+        unclaimed = torch.ones_like(group.members, dtype=torch.bool)
+        for invariant in () if self.single_click else self.invariants():
+            if (fits := unclaimed & self.flatten(invariant.holds, 0)).any():
+                ranks = invariant.factorise(group.start)[1]
+                yield self._projecting_filter(group, jumps, invariant, ranks, fits & (ranks >= 0))
+                unclaimed = unclaimed & ~(fits & (ranks >= 0))
+        # Without centring, small occupations keep their relative accuracy.
+        yield Filter(group.whole(Substitution()), jumps, unclaimed, CAREFUL_STEPS)
+
+    def span(self, matrices: Tensor) -> Tensor:
+        return torch.cat([matrices, identity(matrices).expand_as(matrices)], -2)
+
+    def from_span(self, basis: Tensor) -> Tensor:
+        U, V = basis.chunk(2)
+        X = torch.linalg.solve(V, U, left=False)
+        X = X if self.start.is_complex() else X.real
+        return (X + self.symmetry * X.mH) / 2
+
+    def weight(self, basis: np.ndarray) -> float:
+        return np.linalg.svd(basis[len(basis) // 2 :], compute_uv=False)[-1]
+
+    def generic(self, seed: int) -> Tensor:
+        noise = self._random(seed, self.start.is_complex())
+        return self.mixed() + (noise + self.symmetry * noise.mH) * (0.15 / len(noise))
+
+    def generic_like(self, matrix: Tensor) -> Tensor:
+        """A rotated matrix, since ranks, purity and parity all survive a rotation."""
+        if self.forgets_state:
+            return matrix
+        noise = self._random(0, is_complex=False)
+        rotation = torch.linalg.matrix_exp(noise - noise.mT)
+        return rotation @ matrix @ rotation.mH
+
+    @property
+    def forgets_state(self) -> bool:
+        return self.radius is None
+
+    def _random(self, seed: int, is_complex: bool) -> Tensor:
+        real, imaginary = np.random.default_rng(seed).uniform(-1, 1, (2, *self.start.shape[-2:]))
+        return self.start.new_tensor(real + 1j * imaginary if is_complex else real)
+
+    def _group(self) -> Group:
+        """All members of the batch."""
+        rows, columns, left, right = self.readout()
+        return Group(
+            members=torch.arange(self.batch.numel(), device=self.start.device),
+            batch=self.batch,
+            equation=self.equation,
+            constant=self.constant,
+            start=self.flatten(self.start, 2),
+            readout=Readout(rows, columns, self.flatten(left, 2), self.flatten(right, 2)),
+            centre=self.centre,
+            radius=self.radius,
+            symmetry=self.symmetry,
+        )
+
+    def _flat_jumps(self) -> GaussianJumps:
+        return GaussianJumps(*map(self.flatten, self.jumps(), (1, 3, 3, 3, 3)))
+
+    def _record_start(self, jumps: GaussianJumps) -> Tensor:
+        """The flat initial state, with room for a tangent if a click leaves one."""
+        return pad(self.flatten(self.start, 2), (0, jumps.left.shape[-1] * self.single_click))
+
+    def _projecting_filter(
+        self,
+        group: Group,
+        jumps: GaussianJumps,
+        invariant: InvariantSet,
+        ranks: Tensor,
+        fits: Tensor,
+    ) -> Filter:
+        substitution = invariant.substitution if self.symmetry > 0 else Substitution()
+        jumps = jumps.substituted(substitution)
+        tangent = group.projected(invariant, ranks, substitution, None, invariant.tangent)
+        template = Filter(
+            tangent, jumps, fits, CAREFUL_STEPS, (), jumps.rank_changes(), invariant.pure
+        )
+        constants = GaussianJumps(*(part.detach() for part in jumps))
+        transverse = (
+            template._replace(representation=representation, jumps=constants)
+            for representation in group.transverse(invariant, ranks, substitution)
+        )
+        return template._replace(transverse=tuple(transverse))

@@ -1,0 +1,20 @@
+"""The ways to carry a state through time, and the table from which a problem chooses one."""
+
+from collections.abc import Callable
+from typing import Any
+
+from .base import Representation
+from .dense import Dense, Projected
+from .factored import LowRank, Orbitals
+from .tangent import Tangent
+from .vector import Vector
+
+REPRESENTATIONS: dict[str, Callable[..., Representation[Any]]] = {
+    # The kind of state        What is carried
+    "pure": Orbitals,  #       orthonormal columns Z, with X = Z Z†
+    "low rank": LowRank,  #    any columns Z, with X = Z Z†
+    "general": Dense,  #       X
+    "projected": Projected,  # X, projected back on the pure or low-rank matrices
+    "tangent": Tangent,  #     X, and a first-order change of it
+    "linear": Vector,  #       the vector of a linear equation, such as a density matrix
+}

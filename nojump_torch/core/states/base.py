@@ -1,0 +1,112 @@
+"""What a stepper needs to know of the way in which a state is carried."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from itertools import count
+from typing import Any, ClassVar, Generic, NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+from ..batch import Fields, map_tensors
+from ..kernels import TORCH, Kernels
+from ..riccati import Equation, Step
+
+
+class RateBounds(NamedTuple):
+    """Upper bounds on the rates of an equation, over its whole batch."""
+
+    norm: float
+    """On the generator. It limits the range of a Taylor series or of a Runge–Kutta step."""
+    damping: float
+    """On all but oscillation."""
+    growth: float
+    """On the rate at which an error in the state can grow."""
+
+    @property
+    def safe_step(self) -> float:
+        """The longest step that is sure to be well conditioned."""
+        return 2 / self.damping if self.damping else float("inf")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Representation(ABC, Generic[Fields]):
+    """One way to carry a normalised state, together with the equation that moves it.
+
+    Every tensor has one leading batch axis. That of a coefficient may have size 1.
+
+    Attributes:
+        coefficients: A named tuple of tensors, as a function of time.
+        constant: Whether that function is the same at all times.
+        start: The state at t = 0, of shape (batch, rows, columns).
+    """
+
+    coefficients: Callable[[float], Fields]
+    constant: bool
+    start: Tensor
+    kernels: Kernels = TORCH
+
+    is_factor: ClassVar[bool] = False
+    """Whether a step acts on the state's columns from the left alone."""
+    max_steps: ClassVar[int] = 2**17
+    """The exact method takes longer steps rather than more than this many."""
+
+    @abstractmethod
+    def bounds(self, t: float) -> RateBounds: ...
+
+    @abstractmethod
+    def equation(self, t: float) -> Equation:
+        """The equation from which the steps for `apply` are built."""
+
+    @abstractmethod
+    def apply(self, step: Step, state: Tensor) -> tuple[Tensor, Tensor]:
+        """The state after the step, and the change of ln P."""
+
+    @abstractmethod
+    def derivative(self, t: float, state: Tensor) -> tuple[Tensor, Tensor]:
+        """The time derivatives of the state and of ln P."""
+
+    @abstractmethod
+    def observe(self, state: Tensor) -> Tensor:
+        """The real numbers to record at an output time, of shape (batch, m)."""
+
+    def matrix(self, state: Tensor) -> Tensor:
+        """The state in the form of the problem's `start`."""
+        return state
+
+    def project(self, state: Tensor) -> Tensor:
+        """The state put back on its constraints, from which rounding moves it."""
+        return state
+
+    def mixed(self) -> Tensor:
+        """A state that has weight in every sector, not normalised."""
+        like = self.start.real
+        return torch.eye(*like.shape[-2:], dtype=like.dtype, device=like.device)
+
+    def inputs(self) -> list[Tensor]:
+        """The initial state, and the coefficients at t = 0."""
+        return [self.start, *(x for x in self.coefficients(0.0) if isinstance(x, Tensor))]
+
+    def needs_gradient(self) -> bool:
+        return torch.is_grad_enabled() and any(x.requires_grad for x in self.inputs())
+
+    def perturbed(self) -> Self:
+        """The same with every input changed in its last bits, to estimate rounding errors."""
+
+        def coefficients(t: float) -> Any:
+            seeds = count(1)
+            return map_tensors(lambda x: perturb(x, next(seeds)), self.coefficients(t))
+
+        return replace(self, coefficients=coefficients, start=perturb(self.start, 0))
+
+
+def perturb(tensor: Tensor, seed: int, size: float = 0.0) -> Tensor:
+    """Matrices with their entries scaled by 1 ± a few (ε + size). Zeros and symmetries stay."""
+    if tensor.ndim < 3:
+        return tensor
+    rows, columns = tensor.shape[-2:]
+    index = torch.arange(max(rows, columns), dtype=tensor.dtype.to_real(), device=tensor.device)
+    amplitude = 1.5 * torch.finfo(tensor.dtype).eps + size
+    noise = amplitude * torch.cos((2.4 + seed) * index + 2 * seed)
+    return tensor + tensor * (noise[:rows, None] + noise[:columns])

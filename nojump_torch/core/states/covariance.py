@@ -1,0 +1,40 @@
+"""What all representations of a Riccati equation's matrix share."""
+
+from dataclasses import dataclass
+
+import torch
+
+from ..linalg import diagonal, norm_bound, row_sums
+from ..riccati import Equation
+from .base import RateBounds, Representation
+from .readout import Readout
+from .substitution import Substitution
+
+
+@dataclass(frozen=True, kw_only=True)
+class Covariance(Representation[Equation]):
+    """Carries Y, where X = substitution.to_x(Y). The coefficients are those of Y.
+
+    Attributes:
+        radius: A bound on ‖Y‖. It is None where X, Q and R are positive instead, because
+            relative errors then never grow.
+    """
+
+    substitution: Substitution
+    readout: Readout
+    radius: float | None
+
+    def equation(self, t: float) -> Equation:
+        return self.coefficients(t)
+
+    def bounds(self, t: float) -> RateBounds:
+        A, _, Q, R = (matrix.detach() for matrix in self.coefficients(t).matrices())
+        feedback = norm_bound(R)
+        coupling = torch.maximum(norm_bound(Q), feedback)
+        hermitian = A + A.mH
+        discs, centres = row_sums(hermitian), diagonal(hermitian).real
+        # An error evolves under A − Y R. Gershgorin's discs bound the Hermitian part of A.
+        growth = (discs - centres.abs() + centres).amax(-1) + 2 * (self.radius or 0) * feedback
+        bounds = (norm_bound(A) + coupling, discs.amax(-1) / 2 + coupling, growth)
+        norm, damping, fastest = torch.stack([bound.max() for bound in bounds]).tolist()
+        return RateBounds(max(norm, damping), damping, max(fastest, 0) if self.radius else 0.0)

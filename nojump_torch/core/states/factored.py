@@ -1,0 +1,88 @@
+"""Representations that carry a factor Z of Y = Z Z†, so that rounding cannot change the rank.
+
+Both need Q = 0. With perfect detectors a state keeps its particle number while rounding errors
+do not, and they take over whenever another sector decays more slowly.
+"""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from ..batch import product
+from ..linalg import add_identity, diagonal, trace
+from ..riccati import Equation, Step
+from ..workarounds.denormals import flush_denormals
+from .covariance import Covariance
+
+
+@dataclass(frozen=True, kw_only=True)
+class Factored(Covariance):
+    is_factor: ClassVar[bool] = True
+
+    def observe(self, state: Tensor) -> Tensor:
+        return self.readout.of_factor(state, self.substitution)
+
+    def matrix(self, state: Tensor) -> Tensor:
+        return self.substitution.to_x(state @ state.mH)
+
+
+@dataclass(frozen=True, kw_only=True)
+class LowRank(Factored):
+    """With G = 0, the step is Z′ = E Z (1 + Z† H Z)^−½."""
+
+    def equation(self, t: float) -> Equation:
+        return self.coefficients(t)._replace(Q=None)
+
+    def apply(self, step: Step, state: Tensor) -> tuple[Tensor, Tensor]:
+        assert step.H is not None
+        gram = add_identity(state.mH @ product(step.H, state))
+        root, failed = torch.linalg.cholesky_ex(gram, upper=True)
+        log_det = 2 * diagonal(root).real.log().sum(-1).masked_fill(failed > 0, torch.nan)
+        state = torch.linalg.solve_triangular(root, product(step.E, state), upper=True, left=False)
+        return flush_denormals(state), step.log_p + step.kappa * log_det
+
+    def derivative(self, t: float, state: Tensor) -> tuple[Tensor, Tensor]:
+        equation = self.coefficients(t)
+        A, _, _, R = equation.matrices()
+        ZRZ = state.mH @ (R @ state)
+        return A @ state - state @ ZRZ / 2, equation.kappa * trace(ZRZ).real - equation.b
+
+
+@dataclass(frozen=True, kw_only=True)
+class Orbitals(Factored):
+    """A pure state under perfect detectors, whose Y is a projector.
+
+    Its orbitals obey the linear equation dZ/dt = A Z. They are made orthonormal again after each
+    step, and their volume gives P.
+    """
+
+    def equation(self, t: float) -> Equation:
+        A, _, _, b, kappa, _ = self.coefficients(t)
+        return Equation(A, None, None, b, 2 * kappa * self.start.shape[-1])
+
+    def apply(self, step: Step, state: Tensor) -> tuple[Tensor, Tensor]:
+        state, lengths = _orthonormalise(product(step.E, state))
+        return state, step.log_p + step.kappa * lengths.log().mean(-1)
+
+    def derivative(self, t: float, state: Tensor) -> tuple[Tensor, Tensor]:
+        equation = self.coefficients(t)
+        AZ = equation.A @ state
+        ZAZ = state.mH @ AZ
+        return AZ - state @ ZAZ, 2 * equation.kappa * trace(ZAZ).real - equation.b
+
+    def project(self, state: Tensor) -> Tensor:
+        if isinstance(self.substitution.scale, complex):
+            # X is real only while Zᵀ Z = 0. Drifting from there would change the parity.
+            state = state - state.conj() @ (state.mT @ state) / 2
+        return _orthonormalise(state)[0]
+
+
+def _orthonormalise(Z: Tensor) -> tuple[Tensor, Tensor]:
+    """Orthonormal columns with the same span, and the lengths that were divided out."""
+    if Z.shape[-1] == 1:  # unlike QR, this keeps tiny amplitudes to full relative accuracy
+        lengths = torch.linalg.vector_norm(Z, dim=-2)
+        return flush_denormals(Z / lengths[:, None]), lengths
+    Z, triangle = torch.linalg.qr(Z)
+    return flush_denormals(Z), diagonal(triangle).abs()

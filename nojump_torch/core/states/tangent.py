@@ -1,0 +1,55 @@
+"""A matrix together with a first-order change of it, which is what a click leaves of bosons.
+
+Their state is then not Gaussian. But it is ρ(X) + ∂ρ/∂X · δX with δX = w w†, and a wait keeps
+that form. Its second moments are those of X + w w†.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..linalg import add_identity, trace
+from ..riccati import Step
+from ..workarounds.lu import divide
+from .base import RateBounds
+from .covariance import Covariance
+
+
+def split_tangent(state: Tensor) -> tuple[Tensor, Tensor]:
+    """X and w, of a state [X | w]."""
+    n = state.shape[-2]
+    return state[..., :n], state[..., n:]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Tangent(Covariance):
+    """Carries [X | w]."""
+
+    def bounds(self, t: float) -> RateBounds:
+        # P is a difference, which loses digits where the click makes a long wait much rarer.
+        bounds = super().bounds(t)
+        return bounds._replace(growth=2 * bounds.damping)
+
+    def apply(self, step: Step, state: Tensor) -> tuple[Tensor, Tensor]:
+        (E, F, G, H), (X, w) = step.matrices(), split_tangent(state)
+        solved, log_det = divide(state.mH, add_identity(H @ X))
+        inner, v = split_tangent(solved.mH)
+        weight = (1 + step.kappa * trace(w.mH @ H @ v).real).abs()
+        weight = weight.clamp_min(torch.finfo(weight.dtype).eps)
+        state = torch.cat([G + E @ inner @ F, E @ v / weight.sqrt()[:, None, None]], -1)
+        return state, step.log_p + step.kappa * log_det + weight.log()
+
+    def derivative(self, t: float, state: Tensor) -> tuple[Tensor, Tensor]:
+        equation, (X, w) = self.coefficients(t), split_tangent(state)
+        (A, _, _, R), (change, rate) = equation.matrices(), equation.derivative(X)
+        Rw = R @ w
+        extra = equation.kappa * trace(w.mH @ Rw).real
+        return torch.cat([change, A @ w - X @ Rw - w * extra[:, None, None] / 2], -1), rate + extra
+
+    def observe(self, state: Tensor) -> Tensor:
+        return self.readout.of_matrix(self.matrix(state), self.substitution)
+
+    def matrix(self, state: Tensor) -> Tensor:
+        X, w = split_tangent(state)
+        return X + w @ w.mH

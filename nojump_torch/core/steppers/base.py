@@ -1,0 +1,80 @@
+"""What the driver needs of a way to take steps."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, NamedTuple, Protocol
+
+from torch import Tensor
+
+from ..states.base import Representation
+
+Advance = Callable[[Tensor], tuple[Tensor, Tensor]]
+"""Maps a state to the state after some time, and to the change of ln P."""
+
+
+class Wait(NamedTuple):
+    """An interval of time.
+
+    On a grid, `length` is end − start, with the rounding of evenly spaced times removed. For
+    ragged waits it is an array, with an entry for each of the leading rows of the state. The
+    other rows have ended.
+    """
+
+    length: Any
+    start: float = 0.0
+    end: float = 0.0
+
+
+class Stepper(Protocol):
+    """Takes the states of one representation through waits.
+
+    Attributes:
+        repeatable: Whether the backward pass may take steps again, in place of keeping them.
+    """
+
+    representation: Representation[Any]
+    repeatable: bool
+
+    def split(self, wait: Wait) -> Sequence[Any]:
+        """The parts in which the wait is taken, at least one.
+
+        Each has a flag `project`, which asks for the state to be projected after that part.
+        """
+
+    def prepare(self, parts: Sequence[Any], members: Tensor | None) -> Iterable[Advance]:
+        """A function for each part. `members` has the batch member of each row of ragged waits."""
+
+
+class Settings(NamedTuple):
+    """The user's choices. All but `method` and `progress` are for torchdiffeq alone."""
+
+    method: str = "exact"
+    rtol: float = 0.0
+    atol: float = 0.0
+    adjoint: bool = True
+    breakpoints: tuple[float, ...] = ()
+    progress: bool | None = False
+
+
+class Trial(NamedTuple):
+    """One attempt at a grid of times, and the rules by which its error is judged.
+
+    Attributes:
+        twin: Makes a stepper with other errors. The difference estimates the error of both.
+        harmless: If errors can have grown by less than this factor, no twin is needed.
+        target: An estimated error below this ends the attempts.
+        tolerance: An estimated error above this is reported.
+        drift: An error in ln P per unit of time that the twin may share.
+        margin: The factor by which the difference understates the error.
+    """
+
+    stepper: Stepper
+    twin: Callable[[], Stepper]
+    harmless: float
+    target: float
+    tolerance: float
+    drift: float = 0.0
+    margin: float = 1.0
+
+
+Method = Callable[[Representation[Any], list[Wait], Settings], Iterator[Trial]]
+"""Gives the attempts at a grid, the cheapest first."""

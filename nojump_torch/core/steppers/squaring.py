@@ -1,0 +1,191 @@
+"""Exact steps of a constant equation, by scaling and squaring.
+
+A wait is a whole number of units and a fraction of one. The whole number is taken in binary, from
+steps of 1, 2, 4, ... units that are built once. The fraction is a Taylor series.
+"""
+
+import math
+import sys
+from collections.abc import Iterator, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..batch import map_tensors, of_members, product, select
+from ..riccati import Step
+from ..states.base import RateBounds, Representation
+from ..workarounds.expm import TaylorSeries
+from .base import Advance, Wait
+from .taylor import apply_series
+
+# From this many rows on, a series on one column is cheaper than a matrix for each fraction.
+_COLUMNS_FROM = 49
+
+
+class Units(NamedTuple):
+    """A length in units: numbers on a grid, and arrays for ragged waits."""
+
+    whole: Any
+    fraction: Any
+    project: bool = True
+
+
+def in_units(lengths: Any, unit: float) -> tuple[Any, Any]:
+    """The whole units in each length, and the fraction. One at the level of rounding is dropped."""
+    ratio, rounding = lengths / unit, 4 * sys.float_info.epsilon
+    nearest = (ratio + 0.5) // 1
+    ratio = ratio + (nearest - ratio) * (abs(nearest - ratio) <= rounding * ratio)
+    return divmod(ratio, 1)
+
+
+class SquaringStepper:
+    """A `Stepper` for grids and for ragged waits.
+
+    Args:
+        unit: The shortest step. The norm of the generator times this must be at most 2.
+        longest: No step is longer, unless the unit is.
+        lengths: Those of all the waits to come, if known, so that unused steps are not kept.
+    """
+
+    repeatable = True
+
+    def __init__(
+        self,
+        representation: Representation[Any],
+        bounds: RateBounds,
+        unit: float,
+        longest: float,
+        lengths: np.ndarray | None = None,
+    ) -> None:
+        self.representation, self._kernels = representation, representation.kernels
+        self._unit, self._norm, self._safe = unit, bounds.norm * unit, bounds.safe_step
+        self._top = max(0, math.floor(math.log2(longest / unit * (1 + 1e-9))))
+        self._equation = representation.equation(0.0)
+        self._generator = self._equation.generator() * unit
+
+        levels, has_fractions = set(range(self._top + 1)), True
+        if lengths is not None:
+            whole, fractions = in_units(lengths, unit)
+            levels = {k for k in levels if self._digit(whole, k).any()}
+            has_fractions = fractions.any()
+        self._powers = self._square(levels)
+        rows, columns = representation.start.shape[-2:]
+        self._on_columns = representation.is_factor and columns == 1 and rows >= _COLUMNS_FROM
+        self._series = None
+        if has_fractions and not self._on_columns and (lengths is not None or self._is_shared):
+            self._series = TaylorSeries(self._generator, self._norm)
+
+    @property
+    def row_bytes(self) -> int:
+        """About the memory that the fraction of one ragged wait takes."""
+        if self._on_columns and self._is_shared:
+            return 24 * self.representation.start[0].nbytes
+        return self._generator[0].nbytes
+
+    def split(self, wait: Wait) -> list[Units]:
+        whole, fraction = in_units(wait.length, self._unit)
+        most = 2.0**self._top
+        repeats, rest = divmod(whole, most)
+        if isinstance(whole, np.ndarray):
+            tail = [Units(most * (repeats > k), 0 * fraction) for k in range(int(repeats.max()))]
+            return [Units(rest, fraction), *tail]
+        head = [Units(rest, fraction)] if rest or fraction or not repeats else []
+        parts = head + [Units(most, 0.0)] * int(repeats)
+        # Projecting once in a damping time is enough.
+        before, after = (t // (self._safe / 2) for t in (wait.start, wait.end))
+        return parts if after > before else [part._replace(project=False) for part in parts]
+
+    def prepare(self, parts: Sequence[Units], members: Tensor | None) -> Iterator[Advance]:
+        steps: list[Step | None] = [None] * len(parts)
+        if members is not None and not self._on_columns:
+            # One batch for all parts, because a record's many small steps cost mostly overhead.
+            due = [k for k, part in enumerate(parts) if part.fraction.any()]
+            if sizes := [len(parts[k].fraction) for k in due]:
+                fractions = np.concatenate([parts[k].fraction for k in due])
+                built = self._fractional_step(fractions, torch.cat([members[:n] for n in sizes]))
+                for k, step in zip(due, _split_rows(built, sizes), strict=True):
+                    steps[k] = step
+        for part, prepared in zip(parts, steps, strict=True):
+            yield partial(self._advance, part, prepared, members)
+
+    @property
+    def _is_shared(self) -> bool:
+        return len(self._generator) == 1
+
+    def _digit(self, whole: Any, level: int) -> Any:
+        """Whether the step of 2**level units is needed for each whole number."""
+        return whole >= 2.0**level if level == self._top else whole // 2.0**level % 2 == 1
+
+    def _square(self, levels: set[int]) -> dict[int, Step]:
+        """The steps of 2**level units."""
+        powers, kernels = {}, self._kernels
+        for level in range(max(levels, default=-1) + 1):
+            if level == 0:
+                exponential = kernels.exponential(self._generator, self._norm)
+                step = kernels.build(self._equation, exponential, self._unit)
+            else:
+                step = kernels.compose(step, step)
+            if level in levels:
+                powers[level] = step
+        return powers
+
+    def _fractional_step(self, fractions: Any, members: Tensor | None) -> Step:
+        x = self._generator.real.new_tensor(fractions).reshape(-1)
+        if self._series is None:
+            generator = of_members(self._generator, members) * x[:, None, None]
+            exponential = self._kernels.exponential(generator, self._norm)
+        else:
+            exponential = self._series.at(x)
+        return self._kernels.build(select(self._equation, members), exponential, x * self._unit)
+
+    def _advance(
+        self, part: Units, step: Step | None, members: Tensor | None, state: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        ragged, representation = members is not None, self.representation
+        if members is not None:
+            state, members = state[: len(part.whole)], members[: len(part.whole)]
+        if step is not None:
+            state, log_p = representation.apply(step, state)
+        elif not np.any(part.fraction):
+            log_p = state.real.new_zeros(len(state))
+        elif self._on_columns:
+            x = state.real.new_tensor(part.fraction).reshape(-1)
+            act = partial(product, of_members(self._generator, members))
+            equation = select(self._equation, members)
+            state, log_p = apply_series(
+                representation, equation, act, self._unit, x, self._norm, state
+            )
+        else:
+            state, log_p = representation.apply(self._fractional_step(part.fraction, None), state)
+
+        for level, power in self._powers.items():
+            due = self._digit(part.whole, level)
+            if due.all() if ragged else due:
+                state, change = representation.apply(select(power, members), state)
+                log_p = log_p + change
+            elif members is not None and due.any():
+                rows = members.new_tensor(due.nonzero()[0])
+                moved, change = representation.apply(select(power, members[rows]), state[rows])
+                state, log_p = state.index_copy(0, rows, moved), log_p.index_add(0, rows, change)
+        return state, log_p
+
+
+def _split_rows(step: Step, sizes: list[int]) -> Iterator[Step]:
+    pieces = {id(x): iter(x.split(sizes)) for x in step if isinstance(x, Tensor)}
+    return (map_tensors(lambda x: next(pieces[id(x)]), step) for _ in sizes)
+
+
+def ragged_stepper(
+    representation: Representation[Any], horizon: float, max_steps: int = 1
+) -> SquaringStepper:
+    """A stepper for waits of any lengths up to `horizon`.
+
+    Its steps are sure to be well conditioned, unless a wait then needs more than `max_steps`.
+    """
+    bounds, horizon = representation.bounds(0.0), horizon or 1.0
+    unit = min(2 / bounds.norm if bounds.norm else math.inf, 2 * horizon)
+    longest = min(horizon, max(bounds.safe_step, horizon / max_steps))
+    return SquaringStepper(representation, bounds, unit, longest)

@@ -1,0 +1,60 @@
+"""A linear solve and a log-determinant from one LU factorisation.
+
+torch.linalg.solve and slogdet would factorise twice and wait for the host, and the backward pass
+of torch's own LU costs several times that of a solve.
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..linalg import diagonal, identity
+from .denormals import flush_denormals
+
+# After torch.set_num_threads, a batched LU hangs on the CPU from about 150 rows on
+# (pytorch#142815). At this size a loop costs nothing.
+_LOOP_FROM = 128
+
+
+def divide(U: Tensor, V: Tensor, *, phase: bool = False) -> tuple[Tensor, Tensor]:
+    """U V⁻¹ and ln|det V|, or with `phase` the principal value of ln det V."""
+    batch = torch.broadcast_shapes(U.shape[:-2], V.shape[:-2])
+    # Expanding also shows the inputs to a Capture, which cannot see those of `apply`.
+    return _Divide.apply(U.expand(*batch, -1, -1), V.expand(*batch, -1, -1), phase)
+
+
+def inverse(V: Tensor) -> Tensor:
+    return divide(identity(V), V)[0]
+
+
+def _factorise(V: Tensor) -> tuple[Tensor, Tensor]:
+    """The LU factors of the transposes, which LAPACK's order of storage makes free."""
+    if V.device.type != "cpu" or V.shape[-1] < _LOOP_FROM or V.ndim == 2:
+        return torch.linalg.lu_factor_ex(V.mT)[:2]
+    factors, pivots = zip(*map(_factorise, V), strict=True)
+    return torch.stack([factor.mT for factor in factors]).mT, torch.stack(pivots)
+
+
+class _Divide(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, U: Tensor, V: Tensor, phase: bool) -> tuple[Tensor, Tensor]:
+        factors, pivots = _factorise(V)
+        quotient = flush_denormals(torch.linalg.lu_solve(factors, pivots, U.mT).mT)
+        ctx.save_for_backward(V, quotient, factors, pivots)
+        log_det = diagonal(factors).abs().log().sum(-1)
+        if phase:
+            swapped = pivots != torch.arange(1, V.shape[-1] + 1, device=V.device)
+            sign = (diagonal(factors).sgn() * (1 - 2 * swapped)).prod(-1)
+            log_det = torch.complex(log_det, sign.angle())
+        return quotient, log_det
+
+    @staticmethod
+    def backward(ctx: Any, d_quotient: Tensor, d_log_det: Tensor) -> tuple[Tensor | None, ...]:
+        V, quotient, factors, pivots = ctx.saved_tensors
+        if torch.is_grad_enabled():  # a second derivative must see how it depends on V
+            adjoint = inverse(V).mH
+        else:
+            adjoint = torch.linalg.lu_solve(factors, pivots, identity(V).expand_as(V)).conj()
+        d_U = d_quotient @ adjoint
+        return d_U, d_log_det[..., None, None] * adjoint - quotient.mH @ d_U, None

@@ -1,0 +1,84 @@
+"""Which detector clicks first, and when."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..base.counts import as_count
+from ..base.tensors import with_value
+from ..core.problems.linear import LinearProblem
+from ..core.steppers.exact import TOLERANCE
+from ..model import initial_value_problem, require_constant
+from .quadrature import integrate_clicks
+from .reliability import warn_about
+from .resolvent import resolve_clicks
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class FirstClick:
+    """The statistics of the first click. `probabilities` and `never` sum to 1.
+
+    Attributes:
+        probabilities: That it comes in each channel, ∫ W_k dt, of shape (..., K).
+        never: That it never comes, P_no(∞), of shape (...).
+        mean_time: The mean wait, given that the click comes, of shape (...). It is infinite if
+            the click cannot come, or if P_no falls no faster than 1/t.
+        variance: The variance of that wait, of shape (...). It may be infinite too.
+        channels: The K labels.
+    """
+
+    probabilities: Tensor
+    never: Tensor
+    mean_time: Tensor
+    variance: Tensor
+    channels: list[str]
+
+
+def first_click(model: Any, state: Any, *, max_panels: int | None = None) -> FirstClick:
+    """The waiting-time distributions of a constant model, integrated over all time.
+
+    A `LindbladModel` takes three linear solves. A quadratic model takes a quadrature with error
+    control, which ends when the spectrum shows that the rest is negligible.
+
+    Args:
+        model: A `QuadraticModel` or a `LindbladModel`.
+        state: The state at t = 0. Its batch axes broadcast with the model's.
+        max_panels: The most panels that the quadrature spends on resolving the integrand, each
+            on a few of its oscillations. By default 16384, falling to 1024 for long chains.
+
+    Warns:
+        AccuracyWarning: If the error may exceed 1e-8, or a relative 1e-6 in the mean and the
+            variance. In single precision both bounds are 1e-3.
+    """
+    require_constant(model, "first_click")
+    problem: Any = initial_value_problem(model, state)
+    max_panels = None if max_panels is None else as_count(max_panels, "max_panels")
+    probabilities, never, moments, error = (
+        resolve_clicks(problem)
+        if isinstance(problem, LinearProblem)
+        else integrate_clicks(problem, max_panels)
+    )
+
+    eps, clicked = torch.finfo(model.dtype).eps, probabilities.sum(-1)
+    clicks = clicked > 64 * eps
+    finite = clicks[..., None] & moments.isfinite()
+    mean, square = (moments.where(finite, 0) / clicked.where(clicks, 1)[..., None]).unbind(-1)
+    error = torch.maximum(error, (clicked + never - 1).abs()).detach()
+    error = torch.maximum(error, (eps / 100 / clicked.detach()).where(clicks, 0))
+    warn_about(
+        ~(error <= TOLERANCE[model.dtype]),
+        "The first click",
+        f"Its error reaches about {error.nan_to_num(1).max().item():.0e}: the wait is many orders "
+        "longer than the model's fastest time scale, or a click is nearly impossible. Raise "
+        "max_panels for a quadratic model, or use solve at the times that matter.",
+    )
+    return FirstClick(
+        probabilities=with_value(probabilities, probabilities.clamp(0, 1)),
+        never=with_value(never, never.clamp(0, 1)),
+        mean_time=mean.where(finite[..., 0], math.inf),
+        variance=(square - mean**2).where(finite[..., 1], math.inf),
+        channels=model.channels,
+    )

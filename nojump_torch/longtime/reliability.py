@@ -1,0 +1,45 @@
+"""Warnings about long-time limits, which name the batch members."""
+
+import warnings
+
+from torch import Tensor
+
+from ..base.derivatives import refuse_second_derivative
+from ..base.errors import AccuracyWarning
+from ..base.listing import name_members
+
+FAINT_OVERLAP = (
+    "The state's overlap with a slowly decaying mode is so near rounding that it may be zero. "
+    "Give a state that overlaps the mode clearly or not at all, or leave the state out."
+)
+ILL_CONDITIONED = (
+    "Rounding moves it too far: the model is very near an exceptional point, strongly "
+    "non-reciprocal, or has rates many orders below its energies. Move away from there, or use "
+    "solve at the times that matter."
+)
+_SINGULAR = (
+    "It is infinite or one-sided at an exceptional point, and at an efficiency of 1 if the state "
+    "oscillates forever. Move a little away from there."
+)
+
+
+def warn_about(unreliable: Tensor, what: str, cause: str, stacklevel: int = 3) -> None:
+    """To be called directly by a public function, whose caller gets the warning."""
+    if unreliable.any():
+        members, whose = name_members(unreliable)
+        message = f"{what} cannot be trusted{whose}. {cause}"
+        warnings.warn(AccuracyWarning(message, members), stacklevel=stacklevel)
+
+
+def differentiable_once(value: Tensor, singular: Tensor, what: str) -> Tensor:
+    """`value`, whose backward pass warns for the members that have no derivative."""
+    if not value.requires_grad:
+        return value
+
+    def check(gradient: Tensor) -> None:
+        used = (gradient != 0).reshape(*singular.shape, -1).any(-1)
+        warn_about(singular & used, f"The gradient of {what}", _SINGULAR, stacklevel=1)
+
+    value = refuse_second_derivative(value, f"for {what}. Take finite differences of the gradient.")
+    value.register_hook(check)
+    return value

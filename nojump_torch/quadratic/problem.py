@@ -1,0 +1,175 @@
+"""What the Riccati problems of the four quadratic models share."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import ClassVar, NamedTuple, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..base.errors import NoSteadyStateError
+from ..base.listing import which_model
+from ..core.linalg import norm_bound
+from ..core.lyapunov import solve_lyapunov
+from ..core.problems.gaussian_jumps import GaussianJumps
+from ..core.problems.riccati import RiccatiProblem
+from ..core.riccati import Equation
+from ..core.states.invariant import InvariantSet
+from ..core.states.readout import Readout
+from ..core.states.substitution import Substitution
+from .states import SIGNS, GaussianState, Statistics, unchecked_state
+from .terms import Channels, Kind, Terms, join_channels
+
+# A missed loss can only empty a filled orbital, and a missed gain only fill an empty one.
+_SIDES: dict[Kind, int] = {"loss": -1, "gain": 1}
+
+
+class Conserved(NamedTuple):
+    """substitution.to_y(X) keeps its rank, or its purity, if no jump of these kinds is missed."""
+
+    substitution: Substitution
+    pure: bool
+    kinds: tuple[Kind, ...]
+
+
+@dataclass(frozen=True, kw_only=True)
+class QuadraticProblem(RiccatiProblem):
+    """A quadratic model's terms as a function of time, and the matrix X of a Gaussian state.
+
+    Attributes:
+        full_rank: Whether the state is known to have no mode that is exactly empty or full.
+    """
+
+    terms: Callable[[float], Terms]
+    full_rank: bool
+
+    statistics: ClassVar[Statistics]
+    conserved: ClassVar[tuple[Conserved, ...]] = ()
+
+    @classmethod
+    @abstractmethod
+    def encode(cls, state: GaussianState) -> Tensor:
+        """The matrix X of a state."""
+
+    @abstractmethod
+    def equation_of(self, terms: Terms) -> Equation: ...
+
+    @abstractmethod
+    def jumps_of(self, group: Channels) -> GaussianJumps: ...
+
+    @abstractmethod
+    def site_entries(self, sites: Tensor) -> tuple[Tensor, Tensor]:
+        """The rows and columns of the entries of X that give the occupations."""
+
+    @abstractmethod
+    def occupations(self, entries: Tensor) -> Tensor: ...
+
+    @property
+    def sign(self) -> int:
+        return SIGNS[self.statistics]
+
+    def equation(self, t: float) -> Equation:
+        return self.equation_of(self.terms(t))
+
+    def unconditional(self) -> Self:
+        return replace(self, terms=lambda t: self.terms(t).unmonitored())
+
+    def mixed(self) -> Tensor:
+        half = torch.eye(self._size, dtype=self.start.real.dtype, device=self.start.device) / 2
+        return self.encode(unchecked_state(half, None, self.statistics))
+
+    def jumps(self) -> GaussianJumps:
+        return self._join(self.terms(0.0).groups)
+
+    def readout(self) -> Readout:
+        """Channels on sites need nothing but the occupations."""
+        jumps = self._join([group for group in self.terms(0.0).groups if group.sites is None])
+        left, right = (part.transpose(-3, -2).flatten(-2) for part in (jumps.left, jumps.right))
+        sites = torch.arange(self._size, device=self.start.device)
+        return Readout(*self.site_entries(sites), left, right)
+
+    def measure(self, observed: Tensor, times: list[float]) -> tuple[Tensor, Tensor]:
+        groups, used = self.terms(0.0).groups, len(self.readout().rows)
+        sources = occupations = self.occupations(observed[..., :used])
+        if used < observed.shape[-1]:
+            width = 1 if self.start.is_complex() else 2
+            forms = observed[..., used:].unflatten(-1, (-1, width)).sum(-1)
+            sources = torch.cat([occupations, forms], -1)
+
+        # Each intensity is offset + slope · one source. As one matrix product over the driver's
+        # time-major layout, that is several times faster than gathering and joining.
+        one = torch.eye(sources.shape[-1], dtype=sources.dtype, device=sources.device)
+        columns, offsets, next_form = [one[:, :0]], [], self._size
+        for group in groups:
+            count = group.seen.shape[-1]
+            if group.sites is None:
+                jumps = self.jumps_of(group)
+                columns.append(one[:, next_form : next_form + count])
+                offsets.append((jumps.left.conj() * jumps.offset).real.sum((-2, -1)))
+                next_form += count
+            else:
+                gain = group.kind == "gain"
+                columns.append(one[:, group.sites] * (-self.sign if gain else 1))
+                offsets.append(one.new_full((count,), gain))
+        intensities = sources.movedim(-2, 0) @ torch.cat(columns, -1)
+        intensities = intensities.add_(join_channels(offsets, one)).movedim(0, -2)
+        moments = map(self.terms, [0.0] if self.constant else times)
+        seen = [join_channels([group.seen for group in now.groups], one) for now in moments]
+        return intensities.mul_(torch.stack(seen, -2)), occupations
+
+    def invariants(self) -> list[InvariantSet]:
+        return [] if self.full_rank else list(map(self._invariant, self.conserved))
+
+    def steady_state(self) -> Tensor:
+        A, _, Q, _ = self.equation(0.0).matrices()
+        scale = norm_bound(A).clamp_min(torch.finfo(A.dtype).tiny)
+        rates = -torch.linalg.eigvals(A.detach()).real.amax(-1)
+        slowest, index = (rates / scale).flatten().min(0)
+        resolution = torch.finfo(A.dtype).eps ** 0.75
+        if slowest <= resolution:
+            subject = which_model(np.unravel_index(int(index), tuple(rates.shape)))
+            raise NoSteadyStateError(
+                f"{subject} has no steady state: it is unstable, with a mode that grows at the "
+                f"rate {-2 * rates.flatten()[index].item():.3g}. Raise the loss, or lower the gain "
+                "or the pairing."
+                if slowest < -resolution
+                else f"{subject} has no unique steady state: a dark mode is not damped, so it "
+                "keeps its occupation, oscillates or heats forever. Add a loss that reaches it."
+            )
+        return solve_lyapunov(A, Q, slowest.item())
+
+    @property
+    def _size(self) -> int:
+        return self.terms(0.0).size
+
+    def _join(self, groups: "list[Channels] | tuple[Channels, ...]") -> GaussianJumps:
+        none = self.start.real.new_zeros(0)
+        groups = groups or [Channels("loss", none, none, sites=none.long())]
+        seen, *fields = zip(*map(self.jumps_of, groups), strict=True)
+        joined = (join_channels([x.movedim(-3, -1) for x in parts], none, 3) for parts in fields)
+        return GaussianJumps(join_channels(list(seen), none), *(x.movedim(-1, -3) for x in joined))
+
+    def _invariant(self, rule: Conserved) -> InvariantSet:
+        groups = [group for group in self.terms(0.0).groups if group.kind in rule.kinds]
+        holds = torch.ones((), dtype=torch.bool, device=self.start.device)
+        for group in groups:
+            holds = holds & group.never_missed()
+        leaking = [group for group in groups if group.missed.requires_grad]
+        kinds = sorted({group.kind for group in leaking})
+
+        def missed_only(*kinds: Kind) -> Callable[[float], Equation]:
+            return lambda t: self.equation_of(self.terms(t).detach_all_but_missed(kinds))
+
+        transverse = {0: missed_only(*kinds)} if kinds else {}
+        if rule.kinds == tuple(_SIDES):
+            transverse = {_SIDES[kind]: missed_only(kind) for kind in kinds}
+        return InvariantSet(
+            rule.substitution,
+            rule.pure,
+            holds,
+            tangent=lambda t: self.equation_of(self.terms(t).detach_missed(rule.kinds)),
+            transverse=transverse,
+            sources=tuple(group.missed for group in leaking if group.missed.numel()),
+        )

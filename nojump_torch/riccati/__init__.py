@@ -1,3 +1,0 @@
-"""The Riccati equation and its solvers: tensors only, no physics."""
-
-__all__: list[str] = []
