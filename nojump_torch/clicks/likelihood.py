@@ -131,7 +131,7 @@ def _rescore(
     members = torch.as_tensor(rows.members, device=first.device)
     log_p, taken = first.detach().clone(), torch.zeros_like(members)
     for number, filter in enumerate(filters[1:], 1):
-        if (due := (error > wanted) & (filter.fits is None or filter.fits[members])).any():
+        if (due := (error > wanted) & (filter.eligible is None or filter.eligible[members])).any():
             with torch.no_grad():
                 new_log_p, new_error = rows.where(due).score_with_error(filter)
             better = new_error <= error[due]

@@ -11,6 +11,7 @@ from torch import Tensor
 from ..core.batch import of_channels
 from ..core.driver.march import march
 from ..core.problems.base import Filter
+from ..core.states.base import pseudo_noise
 from ..core.steppers.base import Wait
 from ..core.steppers.squaring import ragged_stepper
 from .records import FlatRecords
@@ -29,7 +30,7 @@ class Scorer:
     """Scores rows, each of which pairs a batch member with a record.
 
     Args:
-        noise: If 1, the inputs and every state are disturbed in their last bits. The difference
+        noise: By how many roundings every state is disturbed, beside the inputs. The difference
             from a plain run then estimates the rounding error of both.
     """
 
@@ -38,15 +39,16 @@ class Scorer:
         if noise:
             representation = replace(representation.perturbed(), start=representation.start)
         self._filter, self._records, self._representation = filter, records, representation
-        self._lengths, self._first_click = records.waits(), records.counts.cumsum() - records.counts
-        self._stepper = ragged_stepper(representation, self._lengths.max(), filter.max_steps)
+        self._lengths = records.waits()
+        self._stepper = ragged_stepper(representation, self._lengths.max(), filter.steps_per_wait)
         self._factors = None
         if noise:
-            # Shrinking all entries, and the populations least, lends weight to every other sector.
-            mixed = representation.mixed()
-            ripple = (2.4 * mixed.new_ones(max(mixed.shape)).cumsum(0)).cos()
-            pattern = 6 + ripple[: len(mixed), None] + ripple[: mixed.shape[1]] - 3 * mixed
-            self._factors = 1 - noise * torch.finfo(mixed.dtype).eps * pattern
+            # Entries shrink by a few ε, and populations less than coherences. That makes a pure
+            # state slightly mixed, which is the kind of error that grows.
+            populations = representation.populations()
+            wobble, (rows, columns) = pseudo_noise(populations), populations.shape
+            shrink = 6 - 3 * populations + wobble[:rows, None] + wobble[:columns]
+            self._factors = 1 - noise * torch.finfo(shrink.dtype).eps * shrink
 
     def score(self, members: np.ndarray, records: np.ndarray) -> Score:
         # With the longest records first, the rows that still click are always the leading ones.
@@ -62,16 +64,10 @@ class Scorer:
         return Score(*(torch.cat(field)[back] for field in zip(*parts, strict=True)))
 
     def _chunk(self, members: np.ndarray, records: np.ndarray, copies: float) -> Score:
-        """Column k holds the wait before click k of each record that has one, or its last wait."""
         jumps, owners = self._filter.jumps, self._tensor(members)
-        heights = np.bincount(self._records.counts[records])[::-1].cumsum()[::-1]
-        columns = np.repeat(np.arange(len(heights)), heights)
-        rows = np.arange(len(columns)) - np.repeat(heights.cumsum() - heights, heights)
-        clicks = self._first_click[records[rows]] + columns
-        waits = np.split(self._lengths[clicks + records[rows]], heights.cumsum()[:-1])
-        # Every wait but those of column 0 follows a click.
-        clicked = self._tensor(rows[len(records) :])
-        channels = self._tensor(self._records.channels[clicks[len(records) :] - 1])
+        heights, rows, lengths, clicks = _by_column(self._records, self._lengths, records)
+        waits = np.split(lengths, heights.cumsum()[:-1])
+        clicked, channels = self._tensor(rows[len(records) :]), self._tensor(clicks)
         by_column = channels.split(heights[1:].tolist())
         at_column, possible = self._track_ranks(owners, by_column)
 
@@ -102,6 +98,12 @@ class Scorer:
         log_p = log_p.index_add(0, clicked, seen.log() + intensities.log())
         relative = (intensities.detach() / scales).nan_to_num(1).where((seen > 0) & (scales > 0), 0)
         faintest = seen.new_ones(len(owners)).scatter_reduce(0, clicked, relative, "amin")
+        if self._factors is not None and not lengths[len(records) :].all():
+            # Two clicks at one time leave no wait to disturb, so rounding could pass for a rate.
+            before = [wait[:height] for wait, height in zip(waits, heights[1:], strict=False)]
+            at_once = self._tensor(np.concatenate([before[0] + 1, *before[1:]]) == 0)
+            is_noise = at_once & (relative > 0) & (relative <= 64 * torch.finfo(seen.dtype).eps)
+            log_p = log_p.index_fill(0, clicked[is_noise], math.nan)
         return Score(log_p, faintest)
 
     def _track_ranks(self, owners: Tensor, by_column: tuple[Tensor, ...]) -> tuple[list[Any], Any]:
@@ -127,3 +129,21 @@ class Scorer:
 
     def _tensor(self, values: np.ndarray) -> Tensor:
         return torch.as_tensor(values, device=self._representation.start.device)
+
+
+def _by_column(flat: FlatRecords, waits: np.ndarray, records: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The waits of these records, which come longest first, listed column by column.
+
+    Column k has wait k of every record with at least k clicks. For records with 2 and 0 clicks,
+    the heights of the columns are [2, 1, 1], and the rows of their entries [0, 1, 0, 0].
+
+    Returns:
+        The heights, each entry's row and length, and the channel of the click before each entry
+        outside column 0.
+    """
+    heights = np.bincount(flat.counts[records])[::-1].cumsum()[::-1]
+    columns = np.repeat(np.arange(len(heights)), heights)
+    rows = np.arange(len(columns)) - np.repeat(heights.cumsum() - heights, heights)
+    next_click = (flat.counts.cumsum() - flat.counts)[records[rows]] + columns
+    lengths = waits[next_click + records[rows]]  # each earlier record has one wait more than clicks
+    return heights, rows, lengths, flat.channels[next_click[len(records) :] - 1]

@@ -80,7 +80,7 @@ def _channel_index(labels: list[str], after: Any) -> int:
 
 def _require_possible(click: AfterClick, label: str) -> None:
     seen, intensity = click.seen, click.intensity.detach()
-    rounding = torch.finfo(intensity.dtype).eps * click.size
+    rounding = torch.finfo(intensity.dtype).eps * click.intensity_scale
     never = (seen == 0) | (intensity <= 16 * rounding)
     if never.any():
         where = f" in batch member {never.nonzero()[0].tolist()}" if never.ndim else ""

@@ -1,1 +1,1 @@
-"""The numerical core: equations, steps and the driver. It knows tensors, and no physics."""
+"""The numerical core: equations, steps and the driver. It knows no kind of model."""

@@ -91,7 +91,7 @@ def build(equation: Equation, exponential: Tensor, dt: float | Tensor) -> Step:
     (P11, P12), (P21, P22) = top.chunk(2, -1), bottom.chunk(2, -1)
     if equation.Q is None:
         return Step(P11, None, flush_denormals(P11.mH @ P21), -equation.b * dt, kappa)
-    F, log_det = divide(identity(P22), P22, phase=general)
+    F, log_det = divide(identity(P22), P22, complex_log=general)
     G, H = flush_denormals(P12 @ F), flush_denormals(F @ P21)
     damping = trace(equation.matrices()[1])
     log_p = kappa * (log_det + (damping if general else damping.real) * dt) - equation.b * dt
@@ -114,7 +114,7 @@ def compose(first: Step, second: Step) -> Step:
 
     (E1, F1, G1, H1), (E2, F2, G2, H2) = first.matrices(), second.matrices()
     both = torch.cat(torch.broadcast_tensors(E2, H2), -2)
-    both, log_det = divide(both, add_identity(G1 @ H2), phase=general)
+    both, log_det = divide(both, add_identity(G1 @ H2), complex_log=general)
     E2_over_D, H2_over_D = both.chunk(2, -2)
     return Step(
         flush_denormals(E2_over_D @ E1),
@@ -129,5 +129,5 @@ def compose(first: Step, second: Step) -> Step:
 def apply(step: Step, X: Tensor) -> tuple[Tensor, Tensor]:
     """X′ and Δ ln P, for a step that has G and H."""
     E, F, G, H = step.matrices()
-    inner, log_det = divide(X, add_identity(H @ X), phase=step.F is not None)
+    inner, log_det = divide(X, add_identity(H @ X), complex_log=step.F is not None)
     return flush_denormals(G + E @ inner @ F), step.log_p + step.kappa * log_det

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy import ndarray
 
-from .schur import Cut, Modes, places
+from .schur import Cut, Modes, descending_ranks
 
 # An overlap this close above its noise could be noise too.
 _MARGIN = 300
@@ -34,18 +34,18 @@ class Limit(NamedTuple):
 class Cluster(NamedTuple):
     """The modes that a mask chooses, and the part of the subspace that ends up in them.
 
-    `taken` and `passed` combine what is left of the subspace into that part and the rest.
+    `into_cluster` and `remainder` combine what is left of the subspace into that part and the rest.
     """
 
     chosen: ndarray
     modes: Modes
-    taken: ndarray
-    passed: ndarray
+    into_cluster: ndarray
+    remainder: ndarray
     limit: Limit
 
     @property
     def full(self) -> bool:
-        return self.taken.shape[1] == len(self.modes)
+        return self.into_cluster.shape[1] == len(self.modes)
 
 
 @dataclass
@@ -67,23 +67,24 @@ class Asymptote:
         self._span = np.linalg.qr(self.start)[0]
         self.clusters: list[Cluster] = []
         size, left_over = self.start.shape[1], self.start
-        order = places(self.spectrum.values.real)
+        order = descending_ranks(self.spectrum.values.real)
         for low, high, count, noise in self._ranges(0, len(order), 0, size, size, 0.0, 0.0):
             chosen = (low <= order) & (order < high)
             modes = self.spectrum.part(chosen)
             reached, _, rows = np.linalg.svd(modes.left @ left_over)
-            taken, passed = np.split(rows.conj().T, [count], 1)
+            into_cluster, remainder = np.split(rows.conj().T, [count], 1)
             self.noise = max(self.noise, noise)
             tolerance = min(max(_MARGIN * self.noise, self.eps**0.7), self.eps**0.4)
             limit = _cluster_limit(modes, modes.right @ reached[:, :count], tolerance)
-            self.clusters.append(Cluster(chosen, modes, taken, passed, limit))
-            left_over = left_over @ passed
+            self.clusters.append(Cluster(chosen, modes, into_cluster, remainder, limit))
+            left_over = left_over @ remainder
 
     @property
     def growth(self) -> float:
         """The exponential growth rate of the subspace's volume."""
         return sum(
-            cluster.taken.shape[1] * cluster.modes.values.real.mean() for cluster in self.clusters
+            cluster.into_cluster.shape[1] * cluster.modes.values.real.mean()
+            for cluster in self.clusters
         )
 
     @property

@@ -86,7 +86,7 @@ def analyse_decay(dynamics: SubspaceDynamics) -> Decay:
 
     for member in (~plain).nonzero()[:, 0].tolist():
         spectrum = dynamics.spectrum(member, adjoint=adjoint)
-        asymptote, ambiguous[member] = follow(dynamics, spectrum, start[member])
+        asymptote, ambiguous[member] = asymptote_of(dynamics, spectrum, start[member])
         growth[member] = asymptote.growth
         defective[member], oscillates[member] = asymptote.defective, asymptote.oscillates
         weights[member] = weights.new_tensor(sum(s.limit.weights for s in asymptote.clusters))
@@ -101,7 +101,9 @@ def analyse_decay(dynamics: SubspaceDynamics) -> Decay:
     return Decay(rate, weights, power, slowest, defective, oscillates, ambiguous, sensitive)
 
 
-def follow(dynamics: SubspaceDynamics, spectrum: Modes, start: Tensor) -> tuple[Asymptote, bool]:
+def asymptote_of(
+    dynamics: SubspaceDynamics, spectrum: Modes, start: Tensor
+) -> tuple[Asymptote, bool]:
     """The asymptote of one state, and whether its overlaps are ambiguous.
 
     Overlaps that fade into rounding are rarely zero, so an ambiguous state is taken to be a

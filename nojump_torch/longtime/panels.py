@@ -17,7 +17,7 @@ NODES = 32
 ORDERS = (NODES, NODES // 2, NODES // 4)
 
 
-class Stretch(NamedTuple):
+class PanelRange(NamedTuple):
     start: float
     width: float
     panels: int
@@ -31,7 +31,7 @@ class Sums(NamedTuple):
     """Integrals over a stretch. Their columns are each W_k, then t Σ W_k and t² Σ W_k."""
 
     integrals: Tensor
-    residues: Tensor
+    truncation_errors: Tensor
     """What polynomials of each of the `ORDERS` miss of the integrands, along a first axis."""
     solver_error: Tensor
     """What the solver's own errors may add."""
@@ -63,11 +63,11 @@ class Panels:
         problem = self._problem
         return problem.start.requires_grad or any(s.transverse for s in problem.invariants())
 
-    def sum(self, stretch: Stretch) -> Sums:
+    def sum(self, interval: PanelRange) -> Sums:
         """Solve to the edges of the panels, and from there through all panels as one batch."""
         nodes, weights, rows = _rule()
-        edges = [stretch.start + k * stretch.width for k in range(stretch.panels + 1)]
-        offsets = (nodes * stretch.width).tolist()
+        edges = [interval.start + k * interval.width for k in range(interval.panels + 1)]
+        offsets = (nodes * interval.width).tolist()
         coarse = self._problem.evolve(Grid(edges, keep_matrices=True))
         assert coarse.matrices is not None
         starts = coarse.matrices.where(coarse.matrices.isfinite(), 0).movedim(-3, 0)[:-1]
@@ -85,7 +85,7 @@ class Panels:
         rates = with_value(rates, rates.where(rates >= self._floor[..., None, None], 0))
         rate = rates.sum(-1).where(rates.any(-1), 0)
         moments = torch.stack([rate * times, rate * times**2], -1)
-        integrands = stretch.width * p_no[..., None] * torch.cat([rates, moments], -1)
+        integrands = interval.width * p_no[..., None] * torch.cat([rates, moments], -1)
         integrals = as_tensor(weights) @ integrands.sum(0)
 
         with torch.no_grad():
@@ -93,8 +93,13 @@ class Panels:
             solver_error = (coarse.error.movedim(-1, 0)[1:] + fine.error.amax(-1)).clamp_max(1)
             unreliable = (solver_error > 0).any(0) | ~valid.all(-1).all(0)
             solver_error = (solver_error[..., None] * integrands.abs().mean(-2)).sum(0)
-        residues, survival = coefficients.abs().sum((1, 2)), coarse.log_p[..., -1]
+        truncation_errors, survival = coefficients.abs().sum((1, 2)), coarse.log_p[..., -1]
         survival = survival.where(survival.isfinite(), -math.inf).exp()
         return Sums(
-            integrals, residues, solver_error, unreliable, survival, coarse.rates[..., -1, :]
+            integrals,
+            truncation_errors,
+            solver_error,
+            unreliable,
+            survival,
+            coarse.rates[..., -1, :],
         )

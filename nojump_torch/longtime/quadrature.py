@@ -16,7 +16,7 @@ from ..base.tensors import with_value
 from ..core.linalg import norm_bound
 from ..core.problems.riccati import RiccatiProblem
 from .decay import analyse_decay
-from .panels import Panels, Stretch, Sums
+from .panels import PanelRange, Panels, Sums
 from .reliability import warn_about
 from .resolvent import ClickIntegrals
 from .subspace import SubspaceDynamics
@@ -46,9 +46,9 @@ def integrate_clicks(problem: RiccatiProblem, max_panels: int | None) -> ClickIn
         pilot = _Quadrature(replace(problem, start=nearby))
         pilot.run(budget)
     unreliable = torch.zeros_like(quadrature.active)
-    for stretch, active, survival in pilot.history:
-        quadrature.active, sums = active, quadrature.panels.sum(stretch)
-        quadrature.add(stretch, sums)
+    for interval, active, survival in pilot.history:
+        quadrature.active, sums = active, quadrature.panels.sum(interval)
+        quadrature.add(interval, sums)
         unreliable |= sums.unreliable & active & (survival > dynamics.eps**0.6)
     if quadrature.panels.can_leave_sector:
         warn_about(unreliable, "The gradient of the first click", _LEAVES_SECTOR, stacklevel=4)
@@ -56,7 +56,7 @@ def integrate_clicks(problem: RiccatiProblem, max_panels: int | None) -> ClickIn
 
 
 class _Step(NamedTuple):
-    stretch: Stretch
+    interval: PanelRange
     active: Tensor
     survival: Tensor
 
@@ -102,30 +102,32 @@ class _Quadrature:
         """Once the budget of panels is spent, the rest is sampled coarsely, as the error shows."""
         time, width = 0.0, 4 / (self.norm.max().item() or 1)
         for _ in with_progress(iter(lambda: bool(self.active.any()), False), "first click", None):
-            count = min(max(math.ceil(self._reach(time) / width), 4), self.widest)
-            stretch = Stretch(time, width, count)
-            sums = self.panels.sum(stretch)
+            count = min(max(math.ceil(self._next_length(time) / width), 4), self.widest)
+            interval = PanelRange(time, width, count)
+            sums = self.panels.sum(interval)
             budget -= count
-            excess = self._relative(stretch, sums, sums.residues).where(self.active, 0)
+            excess = self._relative(interval, sums, sums.truncation_errors).where(self.active, 0)
             unresolved, *coarser = (excess.reshape(3, -1).amax(-1) > self.tolerance).tolist()
             if unresolved and budget > 0:
                 width /= 2
                 continue
-            self.add(stretch, sums)
-            self._retire(
-                time := stretch.end, sums.unreliable & ((self.error > 1e-4) | (budget <= 0))
+            self.add(interval, sums)
+            self._drop_finished(
+                time := interval.end, sums.unreliable & ((self.error > 1e-4) | (budget <= 0))
             )
             width = width * 2 ** coarser.count(False) if budget > 0 else time / 8
 
-    def add(self, stretch: Stretch, sums: Sums) -> None:
-        self.history.append(_Step(stretch, self.active, self.survival))
+    def add(self, interval: PanelRange, sums: Sums) -> None:
+        self.history.append(_Step(interval, self.active, self.survival))
         before, active = (self.totals + self.tail).detach(), self.active
-        missed = self._relative(stretch, sums, sums.residues[0] + sums.solver_error)
+        missed = self._relative(interval, sums, sums.truncation_errors[0] + sums.solver_error)
         self.error = self.error + missed.where(active, 0)
         self.totals = self.totals + sums.integrals.where(active[..., None], 0)
         self.survival = sums.survival.where(active, self.survival)
         if (closing := active & self.algebraic).any():
-            self.tail = self._power_law_tail(stretch.end, sums).where(closing[..., None], self.tail)
+            self.tail = self._power_law_tail(interval.end, sums).where(
+                closing[..., None], self.tail
+            )
             after = (self.totals + self.tail).detach()
             change = (after - before).abs() / after.where(self.orders > 0, 1)
             self.drift = change.where(self._converges(), 0).amax(-1).where(closing, self.drift)
@@ -135,23 +137,23 @@ class _Quadrature:
         never = with_value(-totals[..., :-2].sum(-1), self.survival.where(self.dark, 0))
         return ClickIntegrals(totals[..., :-2], never, totals[..., -2:], self.error + self.drift)
 
-    def _relative(self, stretch: Stretch, sums: Sums, errors: Tensor) -> Tensor:
+    def _relative(self, interval: PanelRange, sums: Sums, errors: Tensor) -> Tensor:
         """The largest of the errors beyond rounding, relative to what the totals will be."""
         with torch.no_grad():
-            powers = stretch.end**self.orders
-            noise = 8 * self.eps * (1 + self.norm[..., None] * stretch.end) * sums.integrals.abs()
-            rounding = self.floor * self.survival * (stretch.end - stretch.start)
+            powers = interval.end**self.orders
+            noise = 8 * self.eps * (1 + self.norm[..., None] * interval.end) * sums.integrals.abs()
+            rounding = self.floor * self.survival * (interval.end - interval.start)
             excess = (errors - noise - rounding[..., None] * powers).clamp_min(0)
             to_come = sums.survival.where(~self.dark, 0)[..., None] * powers
             scale = (self.totals + sums.integrals + to_come).where(self.orders > 0, 1)
             return (excess / scale.clamp_min(torch.finfo(scale.dtype).tiny)).amax(-1)
 
-    def _reach(self, time: float) -> float:
+    def _next_length(self, time: float) -> float:
         """How far to go next: to four times the time, or to where P_no should be negligible."""
         remaining = math.log(self.eps) / self.survival.log().clamp_max(-self.eps) - 1
         return time * remaining.where(self.active, 0).max().clamp(0.25, 3).item()
 
-    def _retire(self, time: float, lost: Tensor) -> None:
+    def _drop_finished(self, time: float, lost: Tensor) -> None:
         """Drop the members that are complete, and those that more time would not help."""
         remainder = self.survival * (time + 2 * self.lifetime) ** 2
         negligible = remainder <= self.eps**0.8 * self.totals[..., -1]

@@ -89,7 +89,7 @@ class Modes:
         cut = self.cut(frequencies, 0, len(self), len(self) // 2)
         if cut is None:
             return [self]
-        upper = places(frequencies) < cut.above
+        upper = descending_ranks(frequencies) < cut.above
         return self.part(upper).by_frequency() + self.part(~upper).by_frequency()
 
     def projector_change(self, rest: "Modes", change: ndarray) -> ndarray:
@@ -106,6 +106,6 @@ class Modes:
         return T, Z, count, condition, separation
 
 
-def places(keys: ndarray) -> ndarray:
+def descending_ranks(keys: ndarray) -> ndarray:
     """Each key's place in descending order."""
     return (-keys).argsort().argsort()

@@ -11,7 +11,7 @@ from ..base.listing import which_model
 from ..base.tensors import as_complex, with_value
 from ..model import Model, require_constant, require_model
 from .asymptote import Asymptote, Cluster
-from .decay import follow
+from .decay import asymptote_of
 from .reliability import FAINT_OVERLAP, ILL_CONDITIONED, differentiable_once, warn_about
 from .schur import Modes
 from .subspace import SubspaceDynamics
@@ -55,12 +55,14 @@ def no_jump_steady_state(model: Model, state: Any = None) -> Any:
     limits, flags = [], []
     for member, (generator, start) in enumerate(zip(dynamics.generator, starts, strict=True)):
         spectrum = dynamics.spectrum(member)
-        asymptote, ambiguous = follow(dynamics, spectrum, start)
+        asymptote, ambiguous = asymptote_of(dynamics, spectrum, start)
         limit, error = _limit(dynamics, asymptote, member)
         if state is None and not (
             asymptote.near_defective or all(cluster.full for cluster in asymptote.clusters)
         ):
-            other, _ = _limit(dynamics, follow(dynamics, spectrum, problem.generic(1))[0], member)
+            other, _ = _limit(
+                dynamics, asymptote_of(dynamics, spectrum, problem.generic(1))[0], member
+            )
             if (limit - other).abs().max() > max(100 * error, dynamics.eps**0.5):
                 raise NoSteadyStateError(
                     f"{_subject(dynamics, member)} has no unique no-jump steady state: several "
@@ -88,7 +90,7 @@ def no_jump_steady_state(model: Model, state: Any = None) -> Any:
 def _limit(dynamics: SubspaceDynamics, asymptote: Asymptote, member: int) -> tuple[Tensor, float]:
     """The limiting state's matrix, and its relative error."""
     basis = np.linalg.qr(np.hstack([cluster.limit.basis for cluster in asymptote.clusters]))[0]
-    weight = dynamics.problem.weight(basis)
+    weight = dynamics.problem.denominator(basis)
     if weight < min(100 * asymptote.noise, dynamics.eps**0.4):
         raise NoSteadyStateError(
             f"{_subject(dynamics, member)} has no no-jump steady state: it is unstable, with a "
@@ -125,16 +127,16 @@ def _with_derivative(
     columns = []
     for cluster in asymptote.clusters:
         projector = _Projector.apply(generator, asymptote.spectrum, cluster)
-        right, taken, passed = map(
-            generator.new_tensor, (cluster.modes.right, cluster.taken, cluster.passed)
+        right, into_cluster, remainder = map(
+            generator.new_tensor, (cluster.modes.right, cluster.into_cluster, cluster.remainder)
         )
         inside = projector @ left_over
-        reached = inside @ taken
+        reached = inside @ into_cluster
         columns.append(projector @ right if cluster.full else reached)
-        if passed.numel():
+        if remainder.numel():
             pivots = reached.detach().mH
-            excess = torch.linalg.solve(pivots @ reached, pivots @ inside @ passed)
-            left_over = left_over @ (passed - taken @ excess)
+            excess = torch.linalg.solve(pivots @ reached, pivots @ inside @ remainder)
+            left_over = left_over @ (remainder - into_cluster @ excess)
     return with_value(dynamics.problem.from_span(torch.cat(columns, -1)), limit)
 
 

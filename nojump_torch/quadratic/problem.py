@@ -16,14 +16,14 @@ from ..core.lyapunov import solve_lyapunov
 from ..core.problems.gaussian_jumps import GaussianJumps
 from ..core.problems.riccati import RiccatiProblem
 from ..core.riccati import Equation
-from ..core.states.invariant import InvariantSet
+from ..core.states.invariant import ANY, LOWERING, RAISING, InvariantSet
 from ..core.states.readout import Readout
 from ..core.states.substitution import Substitution
 from .states import SIGNS, GaussianState, Statistics, unchecked_state
 from .terms import Channels, Kind, Terms, join_channels
 
 # A missed loss can only empty a filled orbital, and a missed gain only fill an empty one.
-_SIDES: dict[Kind, int] = {"loss": -1, "gain": 1}
+_SIDES: dict[Kind, int] = {"loss": LOWERING, "gain": RAISING}
 
 
 class Conserved(NamedTuple):
@@ -162,7 +162,7 @@ class QuadraticProblem(RiccatiProblem):
         def missed_only(*kinds: Kind) -> Callable[[float], Equation]:
             return lambda t: self.equation_of(self.terms(t).detach_all_but_missed(kinds))
 
-        transverse = {0: missed_only(*kinds)} if kinds else {}
+        transverse = {ANY: missed_only(*kinds)} if kinds else {}
         if rule.kinds == tuple(_SIDES):
             transverse = {_SIDES[kind]: missed_only(kind) for kind in kinds}
         return InvariantSet(

@@ -315,3 +315,20 @@ def test_bad_arguments():
         score(case.replace(loss_rate=lambda t: 1 + t), RECORDS)
     with pytest.raises(nj.InputError, match="model must be"):
         nj.log_likelihood(None, case.state(), RECORDS)
+
+
+def test_two_clicks_at_once_that_pauli_forbids_are_never_finite():
+    loss = nj.Loss(0.9, sites=[0], efficiency=[[1.0], [0.5]])
+    gain = nj.Gain([[[0.0]], [[0.2]]], sites=[2])
+    model = nj.FermionNumberConserving(nj.chain(3, -1, [0, 0.3, 0]), [loss, gain])
+    states = model.product_state([[[[1, 0, 0]]], [[[0.5, 0, 1]]]])
+    records = nj.ClickRecords([[0.3, 0.3], [0.1, 0.5, 0.9]], [[0, 0], [0, 0, 0]], 2.0)
+    with pytest.warns(nj.AccuracyWarning, match="impossible"):
+        assert nj.log_likelihood(model, states, records)[..., 0].isneginf().all()
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_no_time_at_all_has_a_gradient_of_zero_in_the_state(kind):
+    case, scale = scaled(random_case(kind), "C")
+    for value in (score(case, nj.ClickRecords([[]], [[]], 0.0)), case.solve([0.0]).log_p_no):
+        assert_close(gradient(value, scale), 0.0, 0)

@@ -67,9 +67,9 @@ def test_a_linear_step_doubles_far_beyond_the_range_of_a_double():
     assert_close(doubled.log_p + 2 * doubled.E[:, 0, 0].log(), -2.25 * 2**20, 0, 1e-14)
 
 
-@pytest.mark.parametrize("phase", [False, True])
-def test_division_has_first_and_second_derivatives(phase):
+@pytest.mark.parametrize("complex_log", [False, True])
+def test_division_has_first_and_second_derivatives(complex_log):
     equation, X = random_problem(general=True)
     inputs = (X.requires_grad_(), equation.A.requires_grad_())
-    assert torch.autograd.gradcheck(lambda U, V: divide(U, V, phase=phase), inputs)
-    assert torch.autograd.gradgradcheck(lambda U, V: divide(U, V, phase=phase), inputs)
+    assert torch.autograd.gradcheck(lambda U, V: divide(U, V, complex_log=complex_log), inputs)
+    assert torch.autograd.gradgradcheck(lambda U, V: divide(U, V, complex_log=complex_log), inputs)

@@ -77,10 +77,10 @@ class Grid:
         ]
         for trial in METHODS[self.settings.method](representation, waits, self.settings):
             solution = self._march(trial.stepper, waits)
-            if _amplification(solution) < trial.harmless:
+            if _amplification(solution) < trial.max_amplification:
                 return solution
             with torch.no_grad():
-                error = _difference(solution, self._march(trial.twin(), waits), trial, waits)
+                error = _difference(solution, self._march(trial.make_check(), waits), trial, waits)
             if error.max() <= trial.target:
                 break
         return solution._replace(error=error.where(error > trial.tolerance, 0))
@@ -96,9 +96,7 @@ class Grid:
         marched = march(
             stepper, representation.start, waits, record, label=label, progress=progress
         )
-        # Even times of 0 alone, which take no step, must give a differentiable result.
-        zero = 0 * representation.inputs()[1].real[:, 0, 0]
-        log_p = marched.changes.view(len(waits), -1).cumsum(0) + zero
+        log_p = marched.changes.view(len(waits), -1).cumsum(0)
         outputs = [x.unflatten(0, log_p.shape) for x in marched.outputs]
         if (lost := log_p.isnan()).any():
             outputs = [
@@ -111,11 +109,11 @@ class Grid:
         """The solution from fewer times, if they resolve the dynamics."""
 
         @torch.no_grad()
-        def phase() -> float:
+        def norm_time() -> float:
             samples = [0.0] if representation.constant else self.times[:: len(self.times) // 64]
             return spacing * max(representation.bounds(t).norm for t in samples)
 
-        if (subgrid := Subgrid.of(len(self.times), phase)) is None:
+        if (subgrid := Subgrid.of(len(self.times), norm_time)) is None:
             return None
         coarse = self._solve_at(representation, subgrid.indices, spacing)
         # The check below sees the values alone, not their derivatives.
@@ -136,8 +134,10 @@ def _amplification(solution: Solution) -> float:
 
 
 def _difference(first: Solution, second: Solution, trial: Trial, waits: list[Wait]) -> Tensor:
-    """The estimated error at each time: absolute for small values, relative for large ones."""
-    shared = first.log_p.new_tensor([[trial.drift * wait.end] for wait in waits])
+    """The error at each time: absolute up to |ln P| = 100 or a value of 1, then relative."""
+    shared = first.log_p.new_tensor([[trial.shared_error_rate * wait.end] for wait in waits])
     log_p = ((first.log_p - second.log_p).abs() + shared) / (first.log_p.abs() / 100).clamp_min(1)
     observed = (first.observed - second.observed).abs() / first.observed.abs().clamp_min(1)
-    return trial.margin * torch.maximum(log_p, observed.amax(-1)).nan_to_num(math.inf, math.inf)
+    return trial.safety_factor * torch.maximum(log_p, observed.amax(-1)).nan_to_num(
+        math.inf, math.inf
+    )

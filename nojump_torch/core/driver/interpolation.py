@@ -8,6 +8,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+# The number of solved times through which each polynomial passes.
 _WINDOW = 24
 # Radians of the fastest oscillation between two solved times.
 _MAX_PHASE = 0.5
@@ -22,15 +23,15 @@ class Subgrid:
     stride: int
 
     @classmethod
-    def of(cls, count: int, phase: Callable[[], float]) -> "Subgrid | None":
+    def of(cls, count: int, norm_time: Callable[[], float]) -> "Subgrid | None":
         """The subgrid worth solving on, if there is one.
 
-        `phase` gives the norm of the generator times the spacing.
+        `norm_time` gives the norm of the generator times the spacing.
         """
         if count < 8 * _WINDOW:
             return None
         # Beyond the square root, the ends cost more than the middle saves.
-        limit = min(math.sqrt(count / _WINDOW), _MAX_PHASE / max(2 * phase(), 1e-9))
+        limit = min(math.sqrt(count / _WINDOW), _MAX_PHASE / max(2 * norm_time(), 1e-9))
         return cls(count, 2 ** math.floor(math.log2(limit))) if limit >= 2 else None
 
     @property
@@ -58,6 +59,7 @@ class Subgrid:
         inner = (rows.new_tensor(_lagrange_weights(stride)) @ windows).flatten(0, 1)
         whole = torch.cat([rows[: middle.start], inner, rows[middle.stop - self.count :]])
 
+        # In the central cell, the next term of Newton's formula weighs this difference by less.
         next_newton_term = coarse.diff(_WINDOW, 0).abs().amax(0) * (0.2 / 2**_WINDOW)
         missed = (whole[torch.tensor(self.indices, device=rows.device)] - rows).abs().amax(0)
         allowed = tolerance * coarse.abs().amax(0).clamp_min(1)

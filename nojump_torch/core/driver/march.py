@@ -83,6 +83,10 @@ def march(
         so_far = None if block[-1].is_last else log_p
         results += [new] if new else []
     changes, *outputs = map(torch.cat, zip(*results, strict=True))
+    if representation.needs_gradient():  # waits of length 0 take no step, yet need a gradient
+        changes = changes + 0 * sum(
+            x.real[(0,) * x.ndim] for x in representation.inputs() if x.numel()
+        )
     return Marched(state, changes, outputs)
 
 

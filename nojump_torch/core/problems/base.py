@@ -55,16 +55,17 @@ class Filter(NamedTuple):
     """A way to follow the state along a click record.
 
     Attributes:
-        fits: Whether each batch member may take it, or None if all may.
-        max_steps: The most steps that the longest wait takes.
+        eligible: Whether each batch member may take it, or None if all may.
+        steps_per_wait: About how many steps the longest wait may take, to keep them short.
         transverse: Filters for the derivatives that leave the set on which this one projects.
         rank_changes: What a click in each channel adds to the rank, if the rank is tracked.
+        twice_differentiable: Whether its second derivatives are right.
     """
 
     representation: Representation[Any]
     jumps: Jumps
-    fits: Tensor | None = None
-    max_steps: int = 1
+    eligible: Tensor | None = None
+    steps_per_wait: int = 1
     transverse: tuple["Filter", ...] = ()
     rank_changes: Tensor | None = None
     twice_differentiable: bool = True
@@ -78,13 +79,13 @@ class AfterClick(NamedTuple):
     """The problem of the wait after a click, and how likely that click was.
 
     Attributes:
-        size: That of the terms in the intensity, which sets its rounding error.
+        intensity_scale: The size of the terms in the intensity, which sets its rounding error.
     """
 
     problem: "Problem"
     seen: Tensor
     intensity: Tensor
-    size: Tensor
+    intensity_scale: Tensor
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -156,21 +157,30 @@ class Problem(ABC):
         """One state's matrix, from any complex basis of its subspace."""
 
     @abstractmethod
-    def weight(self, basis: np.ndarray) -> float:
-        """The least that `from_span` divides by, given orthonormal columns."""
+    def denominator(self, basis: np.ndarray) -> float:
+        """What `from_span` divides by, for orthonormal columns: 0 for an infinite state."""
 
     @abstractmethod
     def generic(self, seed: int) -> Tensor:
-        """A pseudo-random state with no symmetry, which overlaps every sector."""
+        """A pseudo-random state, which overlaps every invariant subspace."""
 
     def generic_like(self, matrix: Tensor) -> Tensor:
-        """A state that shares with this one only what the dynamics may always conserve."""
+        """A pseudo-random state with the same particle number, rank or parity as this one."""
         return matrix
 
     @property
     def forgets_state(self) -> bool:
         """Whether the decay rate is the same for every state."""
         return False
+
+    def _click(self, jumps: Jumps, start: Tensor, channel: int) -> tuple[Tensor, Tensor]:
+        """Each member's state after a click in one channel, and the intensity, from flat inputs."""
+        members = torch.arange(self.batch.numel(), device=start.device)
+        start = start.expand(len(members), -1, -1)
+        return jumps.apply(start, members, torch.full_like(members, channel))
+
+    def _unflattened(self, *values: Tensor) -> Iterator[Tensor]:
+        return (x.expand(self.batch.numel()).reshape(self.batch) for x in values)
 
     def flatten(self, tensor: Tensor, event_axes: int) -> Tensor:
         """The tensor with one batch axis, which has size 1 if all members share it."""

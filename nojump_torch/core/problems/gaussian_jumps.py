@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from ..batch import of_channels, of_members
+from ..states.linearised import split_linearised
 from ..states.substitution import Substitution
-from ..states.tangent import split_tangent
 
 
 class GaussianJumps(NamedTuple):
@@ -35,17 +35,19 @@ class GaussianJumps(NamedTuple):
         return self.left.detach().abs().square().sum((-2, -1))
 
     def intensities(self, state: Tensor, members: Tensor) -> Tensor:
-        left, right, offset = (of_members(part, members) for part in self[1:4])
+        left, right, offset = (
+            of_members(part, members) for part in (self.left, self.right, self.offset)
+        )
         count, _, m = right.shape[-3:]
         # One product for all channels.
-        moved = split_tangent(state)[0] @ right.transpose(1, 2).flatten(2)
+        moved = split_linearised(state)[0] @ right.transpose(1, 2).flatten(2)
         w = moved.unflatten(-1, (count, m)).transpose(1, 2) + offset
         return (left.conj() * w).real.sum((-2, -1))
 
     def apply(self, state: Tensor, members: Tensor, channels: Tensor) -> tuple[Tensor, Tensor]:
-        """X + δX or, for a state [X | 0] with room for a tangent, [X | the factor of δX]."""
-        left, right, offset, form = (of_channels(part, members, channels) for part in self[1:])
-        X, room = split_tangent(state)
+        """X + δX or, for a state [X | 0] with room for w, [X | the factor of δX]."""
+        _, left, right, offset, form = (of_channels(part, members, channels) for part in self)
+        X, room = split_linearised(state)
         w = X @ right + offset
         intensity = (left.conj() * w).real.sum((-2, -1), keepdim=True)
         if room.shape[-1]:  # the form is then a positive multiple of 1

@@ -13,7 +13,7 @@ from ..batch import map_tensors, of_members
 from ..driver.grid import Grid, Solution
 from ..riccati import Equation
 from ..states import REPRESENTATIONS
-from ..states.invariant import InvariantSet
+from ..states.invariant import ANY, InvariantSet
 from ..states.readout import Readout
 from ..states.substitution import Substitution
 from ..states.transverse import add_derivative, warn_if_amplified
@@ -45,14 +45,14 @@ class Group:
         """The representation that assumes nothing about the state."""
         start = self._own(self.start)
         if start.shape[-1] > start.shape[-2]:
-            return self._make("tangent", self.equation, substitution, start)
+            return self._make("linearised", self.equation, substitution, start)
         start = substitution.to_y(start)
         return self._make("general", self.equation, substitution, start, symmetry=self.symmetry)
 
     def factored(self, invariant: InvariantSet, factors: Tensor) -> Any:
         kind, start = "pure" if invariant.pure else "low rank", self._own(factors)
         representation = self._make(kind, invariant.tangent, invariant.substitution, start)
-        return replace(representation, radius=self.radius and 1.0)
+        return replace(representation, radius=None if self.radius is None else 1.0)
 
     def projected(
         self,
@@ -62,7 +62,7 @@ class Group:
         side: int | None,
         equation: OfTime,
     ) -> Any:
-        start = substitution.to_y(self._own(self.start if side == 0 else self.start.detach()))
+        start = substitution.to_y(self._own(self.start if side == ANY else self.start.detach()))
         fields = {"invariant": invariant, "ranks": self._own(ranks), "side": side}
         return self._make(
             "projected", equation, substitution, start, symmetry=self.symmetry, **fields
@@ -74,7 +74,7 @@ class Group:
         """A representation for each kind of derivative that leads out of the invariant set."""
         equations = dict(invariant.transverse)
         if self.start.requires_grad:
-            equations.setdefault(0, lambda t: map_tensors(Tensor.detach, self.equation(t)))
+            equations.setdefault(ANY, lambda t: map_tensors(Tensor.detach, self.equation(t)))
         constants = replace(self, readout=map_tensors(Tensor.detach, self.readout))
         for side, equation in equations.items():
             yield constants.projected(invariant, ranks, substitution, side, equation)
@@ -157,7 +157,9 @@ def _solve_factor(
 
     solution = grid.solve(group.factored(invariant, factors))
     for representation in group.transverse(invariant, ranks, centred):
-        sources = () if representation.side or group.start.requires_grad else invariant.sources
+        sources = (
+            () if representation.side != ANY or group.start.requires_grad else invariant.sources
+        )
         if sources:  # so that the backward pass reaches the start, where the growth is measured
             start = representation.start + 0 * representation.equation(0.0).A
             representation = replace(representation, start=start)

@@ -11,7 +11,6 @@ from torch import Tensor
 
 from ...base.errors import NoSteadyStateError
 from ...base.listing import which_model
-from ..batch import of_channels
 from ..driver.grid import Grid
 from ..linalg import norm_bound
 from ..riccati import Equation
@@ -71,19 +70,16 @@ class LinearProblem(Problem):
         return numbers * self.start.itemsize
 
     def after_click(self, channel: int) -> AfterClick:
-        representation = self._representation()
-        jumps, start = representation.coefficients(0.0), representation.start
-        members = torch.arange(len(start), device=start.device)
-        channels = torch.full_like(members, channel)
-        state, intensity = jumps.apply(start, members, channels)
-        seen, size = (of_channels(x, members, channels) for x in (jumps.seen, jumps.scales()))
+        jumps = self.master_equation(0.0).flatten(self.batch)
+        state, intensity = self._click(jumps, self.flatten(self.start, 2), channel)
         problem = replace(self, start=state.view(*self.batch, -1, 1))
-        return AfterClick(problem, *(x.view(self.batch) for x in (seen, intensity, size)))
+        seen, scale = jumps.seen[:, channel], jumps.scales()[:, channel]
+        return AfterClick(problem, *self._unflattened(seen, intensity, scale))
 
     def filters(self) -> Iterator[Filter]:
         representation = self._representation()
         fast = Filter(representation, representation.coefficients(0.0))
-        return iter([fast, fast._replace(max_steps=CAREFUL_STEPS)])
+        return iter([fast, fast._replace(steps_per_wait=CAREFUL_STEPS)])
 
     def steady_state(self) -> Tensor:
         generator, size = self.equation(0.0).A, self.trace.sum()
@@ -105,7 +101,7 @@ class LinearProblem(Problem):
     def from_span(self, basis: Tensor) -> Tensor:
         return (basis / (basis[:, 0] * self.trace).sum()).real
 
-    def weight(self, basis: np.ndarray) -> float:
+    def denominator(self, basis: np.ndarray) -> float:
         return abs(self.trace.numpy(force=True) @ basis[:, 0])
 
     def generic(self, seed: int) -> Tensor:

@@ -40,7 +40,7 @@ class MasterEquation(Jumps, Protocol):
 
 
 class MatrixMasterEquation(NamedTuple):
-    """A `MasterEquation` that is given by its matrices.
+    """A `MasterEquation` that is given by its matrices, which is the quick way to add a model.
 
     Attributes:
         generator: 𝓛, of shape (..., n, n).

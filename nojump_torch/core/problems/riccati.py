@@ -11,7 +11,6 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ...base.tensors import largest_entry, with_value
-from ..batch import of_channels
 from ..driver.grid import Grid
 from ..linalg import identity
 from ..states.invariant import InvariantSet
@@ -27,11 +26,12 @@ _EVEN_GRID_MATRICES, _UNEVEN_GRID_MATRICES = 48, 200
 
 @dataclass(frozen=True, kw_only=True)
 class RiccatiProblem(Problem):
-    """`start` is X, of shape (..., n, n), or [X | w] after a click that leaves a tangent."""
+    """`start` is X, of shape (..., n, n), or [X | w] after a boson's click: see `Linearised`."""
 
     centre: ClassVar[float] = 0.0
     radius: ClassVar[float | None] = None
-    """‖X − centre‖ ≤ radius for every state. It is None if X, Q and R are positive instead."""
+    """‖X − centre‖ ≤ radius for every state. It is None if X, Q and R are positive instead,
+    as for bosons. Then relative errors do not grow, and the decay rate is that of any state."""
     symmetry: ClassVar[int] = 1
     """The sign in X† = ±X."""
 
@@ -63,16 +63,15 @@ class RiccatiProblem(Problem):
 
     def memory(self, grid: Grid) -> int:
         n = self.start.shape[-2]
+        # Each time has about 3n curves, which are copied a few times, and perhaps the state.
         outputs = 4 * (3 * n + 2 + self.readout().left.shape[-1]) + 6 * n * n * grid.keep_matrices
         matrices = _EVEN_GRID_MATRICES if grid.is_even else _UNEVEN_GRID_MATRICES
         return self.start.real.itemsize * (2 * matrices * n * n + len(grid.times) * outputs)
 
     def after_click(self, channel: int) -> AfterClick:
         jumps = self._flat_jumps()
-        before = self._record_start(jumps).expand(self.batch.numel(), -1, -1)
-        members = torch.arange(len(before), device=before.device)
-        channels = torch.full_like(members, channel)
-        state, intensity = jumps.apply(before, members, channels)
+        before = self._record_start(jumps)
+        state, intensity = self._click(jumps, before, channel)
 
         # Rounding would hide the purity or the rank of the new state from the solver.
         value = state.detach()
@@ -86,10 +85,10 @@ class RiccatiProblem(Problem):
             value = projected.where(fits[:, None, None], value)
         problem = replace(self, start=with_value(state, value).view(*self.batch, *state.shape[1:]))
 
-        seen, left, right, offset = (of_channels(part, members, channels) for part in jumps[:4])
-        left, right, offset = map(largest_entry, (left, right, offset))
-        size = left * (largest_entry(before) * right + offset)
-        return AfterClick(problem, *(x.view(self.batch) for x in (seen, intensity, size)))
+        parts = (jumps.left, jumps.right, jumps.offset)
+        left, right, offset = (largest_entry(part[:, channel]) for part in parts)
+        scale = left * (largest_entry(before) * right + offset)
+        return AfterClick(problem, *self._unflattened(jumps.seen[:, channel], intensity, scale))
 
     def filters(self) -> Iterator[Filter]:
         jumps = self._flat_jumps()
@@ -115,7 +114,7 @@ class RiccatiProblem(Problem):
         X = X if self.start.is_complex() else X.real
         return (X + self.symmetry * X.mH) / 2
 
-    def weight(self, basis: np.ndarray) -> float:
+    def denominator(self, basis: np.ndarray) -> float:
         return np.linalg.svd(basis[len(basis) // 2 :], compute_uv=False)[-1]
 
     def generic(self, seed: int) -> Tensor:
@@ -154,10 +153,11 @@ class RiccatiProblem(Problem):
         )
 
     def _flat_jumps(self) -> GaussianJumps:
-        return GaussianJumps(*map(self.flatten, self.jumps(), (1, 3, 3, 3, 3)))
+        seen, *matrices = self.jumps()
+        return GaussianJumps(self.flatten(seen, 1), *(self.flatten(x, 3) for x in matrices))
 
     def _record_start(self, jumps: GaussianJumps) -> Tensor:
-        """The flat initial state, with room for a tangent if a click leaves one."""
+        """The flat initial state, with room for w if a click leaves [X | w]."""
         return pad(self.flatten(self.start, 2), (0, jumps.left.shape[-1] * self.single_click))
 
     def _projecting_filter(

@@ -6,7 +6,7 @@ from typing import Any
 from .base import Representation
 from .dense import Dense, Projected
 from .factored import LowRank, Orbitals
-from .tangent import Tangent
+from .linearised import Linearised
 from .vector import Vector
 
 REPRESENTATIONS: dict[str, Callable[..., Representation[Any]]] = {
@@ -15,6 +15,6 @@ REPRESENTATIONS: dict[str, Callable[..., Representation[Any]]] = {
     "low rank": LowRank,  #    any columns Z, with X = Z Z†
     "general": Dense,  #       X
     "projected": Projected,  # X, projected back on the pure or low-rank matrices
-    "tangent": Tangent,  #     X, and a first-order change of it
+    "linearised": Linearised,  #     X, and a first-order change of it
     "linear": Vector,  #       the vector of a linear equation, such as a density matrix
 }

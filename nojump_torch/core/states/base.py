@@ -79,8 +79,8 @@ class Representation(ABC, Generic[Fields]):
         """The state put back on its constraints, from which rounding moves it."""
         return state
 
-    def mixed(self) -> Tensor:
-        """A state that has weight in every sector, not normalised."""
+    def populations(self) -> Tensor:
+        """A mask with 1 at the entries of a state that are populations."""
         like = self.start.real
         return torch.eye(*like.shape[-2:], dtype=like.dtype, device=like.device)
 
@@ -106,7 +106,11 @@ def perturb(tensor: Tensor, seed: int, size: float = 0.0) -> Tensor:
     if tensor.ndim < 3:
         return tensor
     rows, columns = tensor.shape[-2:]
-    index = torch.arange(max(rows, columns), dtype=tensor.dtype.to_real(), device=tensor.device)
-    amplitude = 1.5 * torch.finfo(tensor.dtype).eps + size
-    noise = amplitude * torch.cos((2.4 + seed) * index + 2 * seed)
+    noise = (1.5 * torch.finfo(tensor.dtype).eps + size) * pseudo_noise(tensor, seed)
     return tensor + tensor * (noise[:rows, None] + noise[:columns])
+
+
+def pseudo_noise(matrix: Tensor, seed: int = 0) -> Tensor:
+    """A fixed number in [−1, 1] for each row or column. Steps of the golden angle never repeat."""
+    index = torch.arange(max(matrix.shape[-2:]), dtype=matrix.dtype.to_real(), device=matrix.device)
+    return torch.cos((2.4 + seed) * index + 2 * seed)

@@ -10,7 +10,7 @@ from ...base.tensors import with_value
 from ..linalg import add_identity
 from ..riccati import Step
 from .covariance import Covariance
-from .invariant import InvariantSet
+from .invariant import ANY, LOWERING, InvariantSet
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -68,8 +68,8 @@ class Projected(Dense):
         projected = Y if same else self.substitution.to_y(inner.to_x(Y))
         if self.side is None:
             return projected
-        if self.side:
+        if self.side != ANY:
             # Rounding would start derivatives on the other side, where they may grow far faster.
-            other = add_identity(-Y.detach()) if self.side < 0 else Y.detach()
+            other = add_identity(-Y.detach()) if self.side == LOWERING else Y.detach()
             state = state - other @ state @ other
         return with_value(state, projected)

@@ -59,6 +59,7 @@ class Orbitals(Factored):
     """
 
     def equation(self, t: float) -> Equation:
+        # Scaling all r orbitals by s scales P by s^(2κr), which is the κ of a linear equation.
         A, _, _, b, kappa, _ = self.coefficients(t)
         return Equation(A, None, None, b, 2 * kappa * self.start.shape[-1])
 

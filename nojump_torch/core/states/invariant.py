@@ -10,6 +10,10 @@ from ..linalg import hermitian_spectrum, is_diagonal
 from ..riccati import Equation
 from .substitution import Substitution
 
+# The keys of `InvariantSet.transverse`: derivatives that only lower the ones of a projector, that
+# may do anything, and that only raise its zeros.
+LOWERING, ANY, RAISING = -1, 0, 1
+
 
 @dataclass(frozen=True)
 class InvariantSet:
@@ -20,9 +24,7 @@ class InvariantSet:
     Attributes:
         holds: For each batch member, whether its equation has this property.
         tangent: The equation with only the derivatives that stay in the set.
-        transverse: Equations with the derivatives that lead out of it. Those under −1 only
-            lower the ones of a projector, those under +1 only raise its zeros, and those under
-            0 may do anything.
+        transverse: Equations with the derivatives that lead out of it.
         sources: The tensors through which the transverse derivatives come.
     """
 

@@ -46,5 +46,5 @@ class Vector(Representation[Any]):
     def observe(self, state: Tensor) -> Tensor:
         return state[..., 0]
 
-    def mixed(self) -> Tensor:
+    def populations(self) -> Tensor:
         return self.trace[:, None]

@@ -59,21 +59,21 @@ class Trial(NamedTuple):
     """One attempt at a grid of times, and the rules by which its error is judged.
 
     Attributes:
-        twin: Makes a stepper with other errors. The difference estimates the error of both.
-        harmless: If errors can have grown by less than this factor, no twin is needed.
+        make_check: Makes a stepper with other errors. The difference estimates the error of both.
+        max_amplification: If errors can have grown by less, no second run is needed.
         target: An estimated error below this ends the attempts.
         tolerance: An estimated error above this is reported.
-        drift: An error in ln P per unit of time that the twin may share.
-        margin: The factor by which the difference understates the error.
+        shared_error_rate: An error in ln P per unit of time that the second run may share.
+        safety_factor: The factor by which the difference understates the error.
     """
 
     stepper: Stepper
-    twin: Callable[[], Stepper]
-    harmless: float
+    make_check: Callable[[], Stepper]
+    max_amplification: float
     target: float
     tolerance: float
-    drift: float = 0.0
-    margin: float = 1.0
+    shared_error_rate: float = 0.0
+    safety_factor: float = 1.0
 
 
 Method = Callable[[Representation[Any], list[Wait], Settings], Iterator[Trial]]

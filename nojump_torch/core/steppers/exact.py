@@ -37,11 +37,17 @@ def exact_trials(
         return Trial(
             make(representation),
             lambda: make(representation.perturbed()),
-            harmless=is_safe * tolerance / 10 / rounding * math.exp(-bounds.growth * horizon),
+            # Ten times below the tolerance, even if errors grow as fast as they can.
+            max_amplification=is_safe
+            * tolerance
+            / 10
+            / rounding
+            * math.exp(-bounds.growth * horizon),
+            # Shorter steps are worth a try while the error is far above plain rounding.
             target=min(100 * rounding + tolerance / 1e4, tolerance),
             tolerance=tolerance,
             # Two runs can round a slow rate beside a very fast one in the same way.
-            drift=eps * bounds.norm / 8,
+            shared_error_rate=eps * bounds.norm / 8,
         )
 
     if SparseStepper.is_cheaper(representation, bounds.norm * horizon, len(waits)):
@@ -62,7 +68,10 @@ def exact_trials(
 def _step_limits(
     safe: float, widest: float, horizon: float, waits: int, max_steps: int
 ) -> Iterator[float]:
-    """The longest step of each attempt."""
+    """The longest step of each attempt: whole waits, then 32 times shorter, and so on.
+
+    It goes straight to the safe step where that takes hardly more steps than there are waits.
+    """
     limit = widest
     while limit > safe and horizon / safe > 2 * waits + 16:
         yield limit

@@ -84,7 +84,7 @@ def runge_kutta_trials(
     segments = _segments(representation, waits, settings)
     lengths = [(s.bounds, s.end - s.start) for parts in segments.values() for s in parts]
     growth = sum(bounds.growth * length for bounds, length in lengths)
-    phase = sum(bounds.norm * length for bounds, length in lengths)
+    norm_time = sum(bounds.norm * length for bounds, length in lengths)
     floor = 10 * torch.finfo(representation.start.dtype).eps
     tolerance = min(100 * max(settings.rtol, settings.atol, floor), 1e-2)
     adaptive, tighter = SCHEMES[settings.method].adaptive, max(1e-3, floor / settings.rtol)
@@ -94,16 +94,17 @@ def runge_kutta_trials(
         return RungeKuttaStepper(carried, segments, scaled, noise)
 
     for factor in (1, tighter) if adaptive and tighter < 1 else (1,):
-        # Short segments can force both runs onto the same steps, so the twin is also disturbed
+        # Short segments can force both runs onto the same steps, so the second is also disturbed
         # by as much as the tolerance lets a step err.
         noise = factor * settings.rtol / 10
         yield Trial(
             stepper(representation, factor),
             partial(stepper, representation.perturbed(), 3 * factor, noise),
-            harmless=adaptive * 100 / (1 + phase / 100) * math.exp(-growth),
+            # The tolerance is 100 × rtol, and errors add up by about rtol in 100 radians.
+            max_amplification=adaptive * 100 / (1 + norm_time / 100) * math.exp(-growth),
             target=tolerance / 3,
             tolerance=tolerance,
-            margin=1 if adaptive else 3,
+            safety_factor=1 if adaptive else 3,
         )
 
 

@@ -21,7 +21,7 @@ from ..workarounds.expm import TaylorSeries
 from .base import Advance, Wait
 from .taylor import apply_series
 
-# From this many rows on, a series on one column is cheaper than a matrix for each fraction.
+# From 7 levels on, a series on a density matrix is cheaper than a superoperator for each fraction.
 _COLUMNS_FROM = 49
 
 
@@ -89,7 +89,7 @@ class SquaringStepper:
         whole, fraction = in_units(wait.length, self._unit)
         most = 2.0**self._top
         repeats, rest = divmod(whole, most)
-        if isinstance(whole, np.ndarray):
+        if isinstance(whole, np.ndarray):  # ragged
             tail = [Units(most * (repeats > k), 0 * fraction) for k in range(int(repeats.max()))]
             return [Units(rest, fraction), *tail]
         head = [Units(rest, fraction)] if rest or fraction or not repeats else []
@@ -144,7 +144,7 @@ class SquaringStepper:
     def _advance(
         self, part: Units, step: Step | None, members: Tensor | None, state: Tensor
     ) -> tuple[Tensor, Tensor]:
-        ragged, representation = members is not None, self.representation
+        representation = self.representation
         if members is not None:
             state, members = state[: len(part.whole)], members[: len(part.whole)]
         if step is not None:
@@ -163,7 +163,7 @@ class SquaringStepper:
 
         for level, power in self._powers.items():
             due = self._digit(part.whole, level)
-            if due.all() if ragged else due:
+            if due if members is None else due.all():
                 state, change = representation.apply(select(power, members), state)
                 log_p = log_p + change
             elif members is not None and due.any():

@@ -69,15 +69,15 @@ class SparseStepper:
         self._values, self._columns = values.mT.contiguous()[..., None], columns.T.flatten()
 
     @staticmethod
-    def is_cheaper(representation: Representation[Any], phase: float, waits: int) -> bool:
-        """Whether it beats scaling and squaring, where `phase` is the norm times the whole time.
+    def is_cheaper(representation: Representation[Any], norm_time: float, waits: int) -> bool:
+        """Whether it beats scaling and squaring. `norm_time` is the norm times the whole time.
 
         It never serves gradients, because entries that are zero have them too.
         """
         if not representation.is_factor or representation.needs_gradient():
             return False
         members, n, rank = representation.start.shape
-        terms = _TERMS_PER_NORM * (phase + waits)
+        terms = _TERMS_PER_NORM * (norm_time + waits)
         squaring = _PRODUCTS_OF_SQUARING * max(map(len, representation.inputs()[1:])) * n**3
         if terms * _CALL_COST > squaring:
             return False

@@ -17,11 +17,11 @@ from .denormals import flush_denormals
 _LOOP_FROM = 128
 
 
-def divide(U: Tensor, V: Tensor, *, phase: bool = False) -> tuple[Tensor, Tensor]:
-    """U V⁻¹ and ln|det V|, or with `phase` the principal value of ln det V."""
+def divide(U: Tensor, V: Tensor, *, complex_log: bool = False) -> tuple[Tensor, Tensor]:
+    """U V⁻¹ and ln|det V|, or with `complex_log` the principal value of ln det V."""
     batch = torch.broadcast_shapes(U.shape[:-2], V.shape[:-2])
     # Expanding also shows the inputs to a Capture, which cannot see those of `apply`.
-    return _Divide.apply(U.expand(*batch, -1, -1), V.expand(*batch, -1, -1), phase)
+    return _Divide.apply(U.expand(*batch, -1, -1), V.expand(*batch, -1, -1), complex_log)
 
 
 def inverse(V: Tensor) -> Tensor:
@@ -38,12 +38,12 @@ def _factorise(V: Tensor) -> tuple[Tensor, Tensor]:
 
 class _Divide(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, U: Tensor, V: Tensor, phase: bool) -> tuple[Tensor, Tensor]:
+    def forward(ctx: Any, U: Tensor, V: Tensor, complex_log: bool) -> tuple[Tensor, Tensor]:
         factors, pivots = _factorise(V)
         quotient = flush_denormals(torch.linalg.lu_solve(factors, pivots, U.mT).mT)
         ctx.save_for_backward(V, quotient, factors, pivots)
         log_det = diagonal(factors).abs().log().sum(-1)
-        if phase:
+        if complex_log:
             swapped = pivots != torch.arange(1, V.shape[-1] + 1, device=V.device)
             sign = (diagonal(factors).sgn() * (1 - 2 * swapped)).prod(-1)
             log_det = torch.complex(log_det, sign.angle())

@@ -83,13 +83,13 @@ class SegmentIntegrator:
         self, state: Tensor, start: float, end: float, norm: float, longest: float
     ) -> tuple[Tensor, Tensor]:
         """The state at `end`, and the change of ln P_no. No step is longer than `longest`."""
-        phase, share = norm * (end - start), longest / (end - start)
+        norm_time, share = norm * (end - start), longest / (end - start)
         while True:
             # In units of its size, so that atol stays above the rounding of a hot boson state.
             scale = largest_entry(state).clamp_min(1)[:, None, None]
             y = _pack(state / scale, state.real.new_zeros(len(state)))
             try:
-                y = self._integrate(self._right_hand_side(start, end, scale), y, phase, share)
+                y = self._integrate(self._right_hand_side(start, end, scale), y, norm_time, share)
             except AssertionError as error:
                 if not str(error).startswith(("underflow in dt", "non-finite", "max_num_steps")):
                     raise
@@ -113,7 +113,7 @@ class SegmentIntegrator:
         self.diverged = new if self.diverged is None else new | self.diverged
         return self._initial.detach().where(self.diverged[:, None, None], state)
 
-    def _integrate(self, rhs: RightHandSide, y: Tensor, phase: float, longest: float) -> Tensor:
+    def _integrate(self, rhs: RightHandSide, y: Tensor, norm_time: float, longest: float) -> Tensor:
         with torch.device("cpu"):  # torchdiffeq makes its tableaus on import
             from torchdiffeq import odeint
 
@@ -125,17 +125,17 @@ class SegmentIntegrator:
         # Only calling a function of time tells whether it reads a tensor that requires grad.
         where = self._span[0]
         if not self._differentiated:
-            options = self._options(phase, longest, self._span[1:])
+            options = self._options(norm_time, longest, self._span[1:])
             try:
                 return odeint(until_trainable, y, self._span, options=options, **self._settings)[-1]
             except _Trainable as found:
                 self._differentiated, where = True, found.args[0]
 
-        options = self._options(phase, longest, self._span[1:])
+        options = self._options(norm_time, longest, self._span[1:])
         if not self._adjoint:
             return odeint(rhs, y, self._span, options=options, **self._settings)[-1]
         self._adjoint.inspect(rhs, where, y)
-        backward = self._options(phase, longest, self._span[:1])
+        backward = self._options(norm_time, longest, self._span[:1])
         return self._adjoint.integrate(
             rhs, y, self._span, options=options, adjoint_options=backward, **self._settings
         )
@@ -157,14 +157,14 @@ class SegmentIntegrator:
 
         return rhs
 
-    def _options(self, phase: float, longest: float, stop: Tensor) -> dict[str, Any]:
-        """For a segment over which the fastest oscillation advances by about `phase`."""
+    def _options(self, norm_time: float, longest: float, stop: Tensor) -> dict[str, Any]:
+        """For a segment over which the fastest oscillation advances by about `norm_time`."""
         if not self._scheme.adaptive:
-            steps = max(phase, 0.25) / self._resolution
+            steps = max(norm_time, 0.25) / self._resolution
             return {"step_size": 1 / math.ceil(max(steps, 1 / longest))}
         # Error control sees only the state, and a stationary one lets steps grow until the
         # derivatives are garbage. So when there are any, the dynamics limits the step more.
-        steps = phase / (4 * self._resolution if self._differentiated else 2)
+        steps = norm_time / (4 * self._resolution if self._differentiated else 2)
         # Slightly more than an even share, so that rounding cannot add a tiny last step.
         longest = (1 + 1e-9) / math.ceil(max(steps, 1 / longest, 1) - 1e-9)
         return {

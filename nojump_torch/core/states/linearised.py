@@ -16,14 +16,14 @@ from .base import RateBounds
 from .covariance import Covariance
 
 
-def split_tangent(state: Tensor) -> tuple[Tensor, Tensor]:
+def split_linearised(state: Tensor) -> tuple[Tensor, Tensor]:
     """X and w, of a state [X | w]."""
     n = state.shape[-2]
     return state[..., :n], state[..., n:]
 
 
 @dataclass(frozen=True, kw_only=True)
-class Tangent(Covariance):
+class Linearised(Covariance):
     """Carries [X | w]."""
 
     def bounds(self, t: float) -> RateBounds:
@@ -32,16 +32,16 @@ class Tangent(Covariance):
         return bounds._replace(growth=2 * bounds.damping)
 
     def apply(self, step: Step, state: Tensor) -> tuple[Tensor, Tensor]:
-        (E, F, G, H), (X, w) = step.matrices(), split_tangent(state)
+        (E, F, G, H), (X, w) = step.matrices(), split_linearised(state)
         solved, log_det = divide(state.mH, add_identity(H @ X))
-        inner, v = split_tangent(solved.mH)
+        inner, v = split_linearised(solved.mH)
         weight = (1 + step.kappa * trace(w.mH @ H @ v).real).abs()
         weight = weight.clamp_min(torch.finfo(weight.dtype).eps)
         state = torch.cat([G + E @ inner @ F, E @ v / weight.sqrt()[:, None, None]], -1)
         return state, step.log_p + step.kappa * log_det + weight.log()
 
     def derivative(self, t: float, state: Tensor) -> tuple[Tensor, Tensor]:
-        equation, (X, w) = self.coefficients(t), split_tangent(state)
+        equation, (X, w) = self.coefficients(t), split_linearised(state)
         (A, _, _, R), (change, rate) = equation.matrices(), equation.derivative(X)
         Rw = R @ w
         extra = equation.kappa * trace(w.mH @ Rw).real
@@ -51,5 +51,5 @@ class Tangent(Covariance):
         return self.readout.of_matrix(self.matrix(state), self.substitution)
 
     def matrix(self, state: Tensor) -> Tensor:
-        X, w = split_tangent(state)
+        X, w = split_linearised(state)
         return X + w @ w.mH
