@@ -96,8 +96,7 @@ class Model(PrecisionModule, ABC):
             NoSteadyStateError: If there is none, or it is not unique. The message says why.
         """
         require_constant(self, "steady_state")
-        problem = self.problem().unconditional()
-        return problem.decode(problem.steady_state().expand(*problem.batch, -1, -1))
+        return self.problem().unconditional().rotating().steady_state()
 
     def expectations(self, observables: Any, states: Any) -> dict[str, Tensor]:
         """The value of each named observable, in states with the batch axes (..., T)."""
@@ -136,7 +135,7 @@ def initial_value_problem(model: Model, state: Any) -> Problem:
     require_model(model)
     if state is None:
         raise InputError("state must be the state at t = 0, but it is None.")
-    return model.problem(state).reduced()
+    return model.problem(state).reduced().rotating()
 
 
 def joint_batch(model: Model, state_batch: torch.Size) -> torch.Size:

@@ -76,7 +76,7 @@ def evolve(model: Model, problem: Problem, grid: Grid, observables: Any) -> Resu
     log_p, rates, occupations, matrices, error = problem.evolve(grid)
     if error.any():
         warnings.warn(_accuracy_warning(error, grid), stacklevel=3)
-    states = None if matrices is None else problem.decode(matrices)
+    states = None if matrices is None else problem.decode(problem.to_lab(matrices, grid.times))
     return Result(
         times=torch.tensor(grid.times, dtype=torch.float64, device=model.device),
         log_p_no=_clamped(log_p, max=0),

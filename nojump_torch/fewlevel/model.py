@@ -15,7 +15,7 @@ from ..base.tensors import as_complex, broadcast_batch, is_qutip, largest_entry,
 from ..base.tensors import cast as to_precision
 from ..core.problems.base import Problem
 from ..model import Input, Model, distinct_labels, joint_batch, require_constant
-from .liouville import Lindbladian, LindbladProblem, to_column
+from .liouville import Lindbladian, to_column
 from .operators import (
     as_operator,
     check_hamiltonian,
@@ -23,6 +23,7 @@ from .operators import (
     density_matrix,
     operator_coefficient,
 )
+from .problem import LindbladProblem
 
 
 class LindbladModel(Model):

@@ -9,11 +9,15 @@ from torch import Tensor
 from ..base.coefficient import coefficients
 from ..base.rates import check_efficiency
 from ..base.tensors import as_complex, with_value
+from ..core.batch import select
+from ..core.steppers.exact import TOLERANCE
 from ..core.workarounds.lu import inverse
 from ..model import Model, require_constant
 from .asymptote import Asymptote
+from .precise_limit import MAX_ROWS, precise_limit
 from .reliability import FAINT_OVERLAP, ILL_CONDITIONED, differentiable_once, warn_about
 from .schur import Modes
+from .single_particle import single_particle_rate
 from .subspace import SubspaceDynamics
 
 
@@ -22,7 +26,7 @@ def decay_rate(model: Model, state: Any = None) -> Tensor:
 
     It exists even where the conditional state oscillates forever. It is 0 if the state can end
     in a dark state. Gradients are those within the state's sector; where several modes tie for
-    the slowest decay, they are a mean over those modes.
+    the slowest decay, they are a mean over those modes. A tiny rate keeps its relative accuracy.
 
     Args:
         model: A `QuadraticModel` or a `LindbladModel`.
@@ -33,20 +37,26 @@ def decay_rate(model: Model, state: Any = None) -> Tensor:
         Shape (...), the broadcast batch axes of the model and the state.
 
     Warns:
-        AccuracyWarning: If rounding can change the answer.
+        AccuracyWarning: If rounding can change the answer by a relative 1e-6.
     """
     require_constant(model, "decay_rate")
-    dynamics = SubspaceDynamics(model.problem(state).reduced())
-    decay = analyse_decay(dynamics)
-    warn_about(decay.ambiguous.view(dynamics.batch), "The decay rate", FAINT_OVERLAP)
-    warn_about(decay.sensitive.view(dynamics.batch), "The decay rate", ILL_CONDITIONED)
+    dynamics = SubspaceDynamics(model.problem(state).reduced().rotating())
+    batch, rough = dynamics.batch, analyse_decay(dynamics)
+    decay = refine_decay(dynamics, rough)
+    warn_about(decay.ambiguous.view(batch), "The decay rate", FAINT_OVERLAP)
+    inaccurate = decay.error > 100 * TOLERANCE[model.dtype] * decay.rate
+    worst = decay.error.where(inaccurate, 0).max().item()
+    cause = f"Its error may reach {worst:.0e}. {ILL_CONDITIONED}"
+    warn_about(inaccurate.view(batch), "The decay rate", cause)
+
     growth = (decay.weights.mT * dynamics.generator).sum((-2, -1)).real
     growth = growth + 0 * dynamics.start.real[:, 0, 0]  # within a sector, the state does not matter
-    rate = with_value(dynamics.offset - dynamics.kappa * growth, decay.rate).view(dynamics.batch)
-    singular = decay.defective | (
-        decay.oscillates & (decay.rate > 0) & _trains_perfect_detector(model)
-    )
-    return differentiable_once(rate, singular.view(dynamics.batch), "decay_rate")
+    rate = with_value(dynamics.offset - dynamics.kappa * growth, decay.rate).view(batch)
+    # The gradient is that of double precision, which will not do where that missed the value.
+    missed = (decay.rate - rough.rate).abs() > 1e3 * TOLERANCE[model.dtype] * decay.rate
+    one_sided = decay.oscillates & (decay.rate > 0) & _trains_perfect_detector(model)
+    singular = decay.defective | one_sided | missed
+    return differentiable_once(rate, singular.view(batch), "decay_rate")
 
 
 def _trains_perfect_detector(model: Model) -> bool:
@@ -68,7 +78,8 @@ class Decay(NamedTuple):
     defective: Tensor
     oscillates: Tensor
     ambiguous: Tensor
-    sensitive: Tensor
+    error: Tensor
+    """A bound on the error of the rate."""
 
 
 @torch.no_grad()
@@ -82,7 +93,7 @@ def analyse_decay(dynamics: SubspaceDynamics) -> Decay:
         generator, dynamics.problem.span(start), dynamics.eps
     )
     power = torch.zeros_like(growth)
-    defective, oscillates, ambiguous, sensitive = plain.new_zeros(4, len(plain))
+    defective, oscillates, ambiguous, near_defective = plain.new_zeros(4, len(plain))
 
     for member in (~plain).nonzero()[:, 0].tolist():
         spectrum = dynamics.spectrum(member, adjoint=adjoint)
@@ -91,14 +102,41 @@ def analyse_decay(dynamics: SubspaceDynamics) -> Decay:
         defective[member], oscillates[member] = asymptote.defective, asymptote.oscillates
         weights[member] = weights.new_tensor(sum(s.limit.weights for s in asymptote.clusters))
         power[member] = dynamics.kappa * sum(cluster.limit.degree for cluster in asymptote.clusters)
-        slowest[member], sensitive[member] = _slowest(asymptote), asymptote.near_defective
+        slowest[member], near_defective[member] = _slowest(asymptote), asymptote.near_defective
 
     sensitivity = torch.linalg.matrix_norm(weights)
-    sensitive |= sensitivity > dynamics.eps**-0.5
-    rate = dynamics.offset - dynamics.kappa * growth
-    rate = rate.where(rate > 2 * dynamics.rounding * sensitivity, 0)
+    rate, error = dynamics.offset - dynamics.kappa * growth, 2 * dynamics.rounding * sensitivity
+    rate = rate.where(rate > error, 0)
+    # Near an exceptional point, rounding moves eigenvalues by its square root or more.
+    error = error.maximum(near_defective * dynamics.rounding * dynamics.eps**-0.75)
+    if (rate == 0).any():
+        error = error.where(~((rate == 0) & dynamics.problem.may_never_click()), 0)
     weights = weights.mH if adjoint else weights
-    return Decay(rate, weights, power, slowest, defective, oscillates, ambiguous, sensitive)
+    return Decay(rate, weights, power, slowest, defective, oscillates, ambiguous, error)
+
+
+@torch.no_grad()
+def refine_decay(dynamics: SubspaceDynamics, decay: Decay) -> Decay:
+    """The same, with the rates that lack relative accuracy found again by costlier means."""
+    problem, wanted = dynamics.problem, 10 * TOLERANCE[decay.rate.dtype]
+    rate, slowest, ambiguous, error = (
+        x.clone() for x in (decay.rate, decay.slowest, decay.ambiguous, decay.error)
+    )
+    due = ambiguous | (error > wanted * rate)
+    if due.any() and (system := problem.single_particle()) is not None:
+        members = due.nonzero()[:, 0]
+        rates, relative = single_particle_rate(select(system, members))
+        # Whether a mode is dark or only nearly so is left to more digits, where there are any.
+        sure = (relative < wanted / 10) & ((rates > 0) | (problem.start.shape[-2] > MAX_ROWS // 2))
+        members = members[sure]
+        rate[members], error[members] = rates[sure], (relative * rates)[sure]
+        due[members] = ambiguous[members] = False
+    for member in due.nonzero()[:, 0].tolist():
+        start = dynamics.start[member] * (not problem.forgets_state)
+        if limit := precise_limit(problem, member, start, adjoint=problem.forgets_state):
+            rate[member], slowest[member] = limit.rate, limit.slowest
+            ambiguous[member], error[member] = limit.ambiguous, 0
+    return decay._replace(rate=rate, slowest=slowest, ambiguous=ambiguous, error=error)
 
 
 def asymptote_of(
@@ -109,14 +147,12 @@ def asymptote_of(
     Overlaps that fade into rounding are rarely zero, so an ambiguous state is taken to be a
     generic one of its sector.
     """
-    asymptote = Asymptote(spectrum, dynamics.problem.span(start).numpy(force=True), dynamics.eps)
+    problem, eps = dynamics.problem, dynamics.eps
+    asymptote = Asymptote(spectrum, problem.span(start).numpy(force=True), eps)
     if not asymptote.ambiguous:
         return asymptote, False
-    return Asymptote(
-        spectrum,
-        dynamics.problem.span(dynamics.problem.generic_like(start)).numpy(force=True),
-        dynamics.eps,
-    ), True
+    generic = problem.span(problem.generic_like(start))
+    return Asymptote(spectrum, generic.numpy(force=True), eps), True
 
 
 def _generic_growth(M: Tensor, span: Tensor, eps: float) -> tuple[Tensor, Tensor, Tensor, Tensor]:

@@ -9,12 +9,11 @@ from torch import Tensor
 
 from ..base.counts import as_count
 from ..base.tensors import with_value
-from ..core.problems.linear import LinearProblem
+from ..core.multiprecision import DARK_BELOW
 from ..core.steppers.exact import TOLERANCE
 from ..model import initial_value_problem, require_constant
-from .quadrature import integrate_clicks
+from .click_integrals import click_integrals
 from .reliability import warn_about
-from .resolvent import resolve_clicks
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -40,8 +39,8 @@ class FirstClick:
 def first_click(model: Any, state: Any, *, max_panels: int | None = None) -> FirstClick:
     """The waiting-time distributions of a constant model, integrated over all time.
 
-    A `LindbladModel` takes three linear solves. A quadratic model takes a quadrature with error
-    control, which ends when the spectrum shows that the rest is negligible.
+    A `LindbladModel`, a single particle and a single hole have closed forms. Any other state of a
+    quadratic model takes a quadrature with error control, on panels that grow with time.
 
     Args:
         model: A `QuadraticModel` or a `LindbladModel`.
@@ -54,22 +53,20 @@ def first_click(model: Any, state: Any, *, max_panels: int | None = None) -> Fir
             variance. In single precision both bounds are 1e-3.
     """
     require_constant(model, "first_click")
-    problem: Any = initial_value_problem(model, state)
+    problem = initial_value_problem(model, state)
     max_panels = None if max_panels is None else as_count(max_panels, "max_panels")
-    probabilities, never, moments, error = (
-        resolve_clicks(problem)
-        if isinstance(problem, LinearProblem)
-        else integrate_clicks(problem, max_panels)
-    )
+    tolerance = TOLERANCE[model.dtype]
+    probabilities, never, moments, error = click_integrals(problem, tolerance, max_panels)
 
     eps, clicked = torch.finfo(model.dtype).eps, probabilities.sum(-1)
-    clicks = clicked > 64 * eps
+    is_rounded = error > 0  # and not from multiple precision
+    clicks = clicked > torch.where(is_rounded, 64 * eps, DARK_BELOW)
     finite = clicks[..., None] & moments.isfinite()
     mean, square = (moments.where(finite, 0) / clicked.where(clicks, 1)[..., None]).unbind(-1)
     error = torch.maximum(error, (clicked + never - 1).abs()).detach()
-    error = torch.maximum(error, (eps / 100 / clicked.detach()).where(clicks, 0))
+    error = torch.maximum(error, (eps / 100 / clicked.detach()).where(clicks & is_rounded, 0))
     warn_about(
-        ~(error <= TOLERANCE[model.dtype]),
+        ~(error <= tolerance),
         "The first click",
         f"Its error reaches about {error.nan_to_num(1).max().item():.0e}: the wait is many orders "
         "longer than the model's fastest time scale, or a click is nearly impossible. Raise "

@@ -1,4 +1,4 @@
-"""Gauss–Legendre sums of the waiting-time distributions over a stretch of equal panels."""
+"""Gauss–Legendre sums of the waiting-time distributions over a range of equal panels."""
 
 import math
 from dataclasses import replace
@@ -28,7 +28,7 @@ class PanelRange(NamedTuple):
 
 
 class Sums(NamedTuple):
-    """Integrals over a stretch. Their columns are each W_k, then t Σ W_k and t² Σ W_k."""
+    """Integrals over a range. Their columns are each W_k, then t Σ W_k and t² Σ W_k."""
 
     integrals: Tensor
     truncation_errors: Tensor
@@ -86,20 +86,41 @@ class Panels:
         rate = rates.sum(-1).where(rates.any(-1), 0)
         moments = torch.stack([rate * times, rate * times**2], -1)
         integrands = interval.width * p_no[..., None] * torch.cat([rates, moments], -1)
-        integrals = as_tensor(weights) @ integrands.sum(0)
+        log_ends = coarse.log_p[..., [0, -1]]
+        before, after = log_ends.where(log_ends.isfinite(), -math.inf).exp().unbind(-1)
+
+        def quadrature(integrands: Tensor) -> tuple[Tensor, Tensor]:
+            with torch.no_grad():
+                tops = torch.einsum("ocn,p...nk->ocp...k", as_tensor(rows), integrands)
+            return as_tensor(weights) @ integrands.sum(0), tops.abs().sum((1, 2))
+
+        integrals, truncation_errors = quadrature(integrands)
+
+        # By parts, the integrands hold P_no, which oscillates far less than its derivative does.
+        total, direct = before - after, integrals[..., :-2].sum(-1, keepdim=True)
+        shares = integrals[..., :-2] / direct.where(direct > 0, 1)
+        to_come = (p_no - after[..., None])[..., None]
+        uneven = p_no[..., None] * (rates - rate[..., None] * shares[..., None, :].detach())
+        parts = torch.cat([uneven, to_come, 2 * times[..., None] * to_come], -1)
+        by_parts, errors_by_parts = quadrature(interval.width * parts)
+        moments = by_parts[..., -2:] + total[..., None] * as_tensor(
+            [interval.start, interval.start**2]
+        )
+        by_parts = torch.cat([total[..., None] * shares, moments], -1)
+        # But a difference of P_no cannot resolve a click that is very unlikely.
+        rounding = torch.finfo(total.dtype).eps ** 0.75 * before
+        resolves = (total > 1e8 * rounding) | (truncation_errors[0, ..., :-2].sum(-1) > rounding)
+        resolves = (resolves & (direct[..., 0] > 0) & (after > 0))[..., None]
 
         with torch.no_grad():
-            coefficients = torch.einsum("ocn,p...nk->ocp...k", as_tensor(rows), integrands)
-            solver_error = (coarse.error.movedim(-1, 0)[1:] + fine.error.amax(-1)).clamp_max(1)
-            unreliable = (solver_error > 0).any(0) | ~valid.all(-1).all(0)
-            solver_error = (solver_error[..., None] * integrands.abs().mean(-2)).sum(0)
-        truncation_errors, survival = coefficients.abs().sum((1, 2)), coarse.log_p[..., -1]
-        survival = survival.where(survival.isfinite(), -math.inf).exp()
+            reported = (coarse.error.movedim(-1, 0)[1:] + fine.error.amax(-1)).clamp_max(1)
+            unreliable = (reported > 0).any(0) | ~valid.all(-1).all(0)
+            solver_error = (reported[..., None] * integrands.abs().mean(-2)).sum(0)
         return Sums(
-            integrals,
-            truncation_errors,
+            by_parts.where(resolves, integrals),
+            errors_by_parts.where(resolves, truncation_errors),
             solver_error,
             unreliable,
-            survival,
+            after,
             coarse.rates[..., -1, :],
         )

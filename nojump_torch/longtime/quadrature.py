@@ -15,7 +15,7 @@ from ..base.progress import with_progress
 from ..base.tensors import with_value
 from ..core.linalg import norm_bound
 from ..core.problems.riccati import RiccatiProblem
-from .decay import analyse_decay
+from .decay import analyse_decay, refine_decay
 from .panels import PanelRange, Panels, Sums
 from .reliability import warn_about
 from .resolvent import ClickIntegrals
@@ -66,11 +66,12 @@ class _Quadrature:
 
     def __init__(self, problem: RiccatiProblem) -> None:
         dynamics = SubspaceDynamics(problem)
-        decay, size = analyse_decay(dynamics), dynamics.start.shape[-1]
+        decay, size = refine_decay(dynamics, analyse_decay(dynamics)), dynamics.start.shape[-1]
         rate, power, slowest, self.norm = (
             part.view(dynamics.batch)
             for part in (decay.rate, decay.power, decay.slowest, norm_bound(dynamics.generator))
         )
+        # Each range of panels may err by about 1e-10.
         self.eps, self.tolerance = dynamics.eps, dynamics.eps**0.64
         self.algebraic = (rate == 0) & (power < 0)
         self.dark, self.exponent = (rate == 0) & ~self.algebraic, -power
@@ -145,7 +146,8 @@ class _Quadrature:
             rounding = self.floor * self.survival * (interval.end - interval.start)
             excess = (errors - noise - rounding[..., None] * powers).clamp_min(0)
             to_come = sums.survival.where(~self.dark, 0)[..., None] * powers
-            scale = (self.totals + sums.integrals + to_come).where(self.orders > 0, 1)
+            scale = (self.totals + sums.integrals + to_come).where(self.orders > 0, 0.01)
+            scale = 100 * scale  # the moments need a hundred times less accuracy
             return (excess / scale.clamp_min(torch.finfo(scale.dtype).tiny)).amax(-1)
 
     def _next_length(self, time: float) -> float:

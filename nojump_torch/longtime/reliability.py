@@ -13,13 +13,14 @@ FAINT_OVERLAP = (
     "Give a state that overlaps the mode clearly or not at all, or leave the state out."
 )
 ILL_CONDITIONED = (
-    "Rounding moves it too far: the model is very near an exceptional point, strongly "
-    "non-reciprocal, or has rates many orders below its energies. Move away from there, or use "
-    "solve at the times that matter."
+    "The model is very near an exceptional point, is strongly non-reciprocal, or has a rate many "
+    "orders below its energies, and is too large to be solved with more digits. Take a smaller "
+    "one, or use solve at the times that matter."
 )
 _SINGULAR = (
     "It is infinite or one-sided at an exceptional point, and at an efficiency of 1 if the state "
-    "oscillates forever. Move a little away from there."
+    "oscillates forever. It is lost in rounding where the value needs more digits than double "
+    "precision has. Move a little away from there, or take finite differences."
 )
 
 
@@ -31,15 +32,19 @@ def warn_about(unreliable: Tensor, what: str, cause: str, stacklevel: int = 3) -
         warnings.warn(AccuracyWarning(message, members), stacklevel=stacklevel)
 
 
-def differentiable_once(value: Tensor, singular: Tensor, what: str) -> Tensor:
-    """`value`, whose backward pass warns for the members that have no derivative."""
-    if not value.requires_grad:
-        return value
+def warn_in_backward(value: Tensor, singular: Tensor, what: str) -> Tensor:
+    """`value`, whose backward pass warns for the members that have no reliable derivative."""
 
     def check(gradient: Tensor) -> None:
         used = (gradient != 0).reshape(*singular.shape, -1).any(-1)
         warn_about(singular & used, f"The gradient of {what}", _SINGULAR, stacklevel=1)
 
-    value = refuse_second_derivative(value, f"for {what}. Take finite differences of the gradient.")
-    value.register_hook(check)
+    if value.requires_grad and value.numel():
+        value.register_hook(check)
     return value
+
+
+def differentiable_once(value: Tensor, singular: Tensor, what: str) -> Tensor:
+    """The same, and a second derivative is refused."""
+    value = refuse_second_derivative(value, f"for {what}. Take finite differences of the gradient.")
+    return warn_in_backward(value, singular, what)

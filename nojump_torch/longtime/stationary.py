@@ -1,6 +1,7 @@
 """Stationary states, with and without the condition that nothing clicks."""
 
-from typing import Any
+import math
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -9,9 +10,11 @@ from torch import Tensor
 from ..base.errors import NoSteadyStateError
 from ..base.listing import which_model
 from ..base.tensors import as_complex, with_value
+from ..core import multiprecision as mp
 from ..model import Model, require_constant, require_model
 from .asymptote import Asymptote, Cluster
 from .decay import asymptote_of
+from .precise_limit import precise_limit
 from .reliability import FAINT_OVERLAP, ILL_CONDITIONED, differentiable_once, warn_about
 from .schur import Modes
 from .subspace import SubspaceDynamics
@@ -36,7 +39,7 @@ def no_jump_steady_state(model: Model, state: Any = None) -> Any:
     Args:
         model: A `QuadraticModel` or a `LindbladModel`.
         state: The state at t = 0. Without it, the result is the limit that all generic states
-            cluster. A state that is confined to a sector may reach another.
+            share. A state that is confined to a sector may reach another.
 
     Returns:
         A `GaussianState`, or for a `LindbladModel` density matrices of shape (..., D, D).
@@ -50,62 +53,124 @@ def no_jump_steady_state(model: Model, state: Any = None) -> Any:
         AccuracyWarning: If rounding can change the answer.
     """
     require_constant(model, "no_jump_steady_state")
-    dynamics = SubspaceDynamics(problem := model.problem(state))
-    starts = problem.generic(0).expand_as(dynamics.start) if state is None else dynamics.start
-    limits, flags = [], []
-    for member, (generator, start) in enumerate(zip(dynamics.generator, starts, strict=True)):
-        spectrum = dynamics.spectrum(member)
-        asymptote, ambiguous = asymptote_of(dynamics, spectrum, start)
-        limit, error = _limit(dynamics, asymptote, member)
-        if state is None and not (
-            asymptote.near_defective or all(cluster.full for cluster in asymptote.clusters)
-        ):
-            other, _ = _limit(
-                dynamics, asymptote_of(dynamics, spectrum, problem.generic(1))[0], member
-            )
-            if (limit - other).abs().max() > max(100 * error, dynamics.eps**0.5):
-                raise NoSteadyStateError(
-                    f"{_subject(dynamics, member)} has no unique no-jump steady state: several "
-                    "modes or sectors, such as dark ones, decay equally slowly, so the limit "
-                    "depends on the initial state. Pass that state."
-                )
-        if torch.is_grad_enabled() and (generator.requires_grad or start.requires_grad):
-            limit = _with_derivative(limit, dynamics, asymptote, generator, start)
-        limits.append(limit)
-        flags.append(
-            (
-                ambiguous,
-                asymptote.near_defective or error > 4 * dynamics.eps**0.5,
-                asymptote.defective,
-            )
-        )
-
-    marks = dynamics.start.new_tensor(flags, dtype=torch.bool).T.reshape(3, *dynamics.batch)
-    warn_about(marks[0], "The no-jump steady state", FAINT_OVERLAP)
-    warn_about(marks[1], "The no-jump steady state", ILL_CONDITIONED)
-    matrices = torch.stack(limits).view(*dynamics.batch, *dynamics.start.shape[1:])
-    return problem.decode(differentiable_once(matrices, marks[2], "no_jump_steady_state"))
+    problem = model.problem(state).rotating()
+    dynamics = SubspaceDynamics(problem)
+    found = [_limit_of(dynamics, member, state is None) for member in range(len(dynamics.start))]
+    matrices, *flags = zip(*found, strict=True)
+    ambiguous, inaccurate, singular = (
+        dynamics.start.new_tensor(marks, dtype=torch.bool).view(problem.batch) for marks in flags
+    )
+    limits = torch.stack(matrices).view(*problem.batch, *problem.start.shape[-2:])
+    _require_still(dynamics, limits.detach(), state is None)
+    warn_about(ambiguous, "The no-jump steady state", FAINT_OVERLAP)
+    warn_about(inaccurate, "The no-jump steady state", ILL_CONDITIONED)
+    return problem.decode(differentiable_once(limits, singular, "no_jump_steady_state"))
 
 
-def _limit(dynamics: SubspaceDynamics, asymptote: Asymptote, member: int) -> tuple[Tensor, float]:
+class _Limit(NamedTuple):
+    """One member's limiting matrix, and whether its overlaps, value or gradient are unreliable."""
+
+    matrix: Tensor
+    ambiguous: bool
+    inaccurate: bool
+    singular: bool
+
+
+def _limit_of(dynamics: SubspaceDynamics, member: int, is_generic: bool) -> _Limit:
+    """The limit in double precision and, where that leaves any doubt, in multiple precision."""
+    problem = dynamics.problem
+    start = problem.generic(0) if is_generic else dynamics.start[member]
+    try:
+        rough, noise = _rough_limit(dynamics, member, start, is_generic)
+    except NoSteadyStateError:
+        # Modes that seem to tie may differ by less than rounding.
+        precise = precise_limit(problem, member, start.detach())
+        if precise is None or precise.matrix is None:
+            raise
+        zero = 0 * (dynamics.generator[member].sum() + start.sum()).real.expand_as(start)
+        rough, noise = _Limit(zero, False, True, True), math.inf
+    else:
+        populations = problem.populations(rough.matrix.detach()).abs()
+        is_small = (populations > 0) & (populations * dynamics.eps**0.5 < noise)
+        if not (rough.ambiguous or rough.inaccurate or is_small.any()):
+            return rough
+        if not (rough.ambiguous or rough.inaccurate) and problem.may_never_click()[member]:
+            return rough  # what seems small is then exactly 0
+        precise = precise_limit(problem, member, start.detach())
+    if precise is not None and precise.oscillates and (rough.ambiguous or rough.inaccurate):
+        raise _oscillation_error(dynamics, member)
+    if precise is None or precise.matrix is None:
+        return rough
+    matrix = as_complex(start[:0]).new_tensor(mp.rounded(precise.matrix))
+    matrix = problem.from_span(problem.span(matrix))
+    missed = not (matrix - rough.matrix).abs().max() <= dynamics.eps**0.4
+    return _Limit(
+        with_value(rough.matrix, matrix), precise.ambiguous, False, rough.singular or missed
+    )
+
+
+def _rough_limit(
+    dynamics: SubspaceDynamics, member: int, start: Tensor, is_generic: bool
+) -> tuple[_Limit, float]:
+    """The limit in double precision, and its error."""
+    generator, spectrum = dynamics.generator[member], dynamics.spectrum(member)
+    asymptote, ambiguous = asymptote_of(dynamics, spectrum, start)
+    matrix, error = _matrix_of(dynamics, asymptote, member)
+    is_forced = all(cluster.full for cluster in asymptote.clusters)
+    if is_generic and not (asymptote.near_defective or is_forced):
+        other = asymptote_of(dynamics, spectrum, dynamics.problem.generic(1))[0]
+        difference = (matrix - _matrix_of(dynamics, other, member)[0]).abs().max()
+        if difference > max(100 * error, dynamics.eps**0.5):
+            raise _memory_error(dynamics, member)
+    if torch.is_grad_enabled() and (generator.requires_grad or start.requires_grad):
+        matrix = _with_derivative(matrix, dynamics, asymptote, generator, start)
+    inaccurate = asymptote.near_defective or error > 4 * dynamics.eps**0.5
+    return _Limit(matrix, ambiguous, inaccurate, asymptote.defective), error
+
+
+def _matrix_of(
+    dynamics: SubspaceDynamics, asymptote: Asymptote, member: int
+) -> tuple[Tensor, float]:
     """The limiting state's matrix, and its relative error."""
     basis = np.linalg.qr(np.hstack([cluster.limit.basis for cluster in asymptote.clusters]))[0]
-    weight = dynamics.problem.denominator(basis)
-    if weight < min(100 * asymptote.noise, dynamics.eps**0.4):
+    denominator = dynamics.problem.denominator(basis)
+    if denominator < min(100 * asymptote.noise, dynamics.eps**0.4):
         raise NoSteadyStateError(
             f"{_subject(dynamics, member)} has no no-jump steady state: it is unstable, with a "
             "mode that grows without bound and that no detector sees. Add a loss that reaches it, "
             "or monitor it."
         )
     if asymptote.oscillates:
-        raise NoSteadyStateError(
-            f"{_subject(dynamics, member)} has no no-jump steady state: modes of different "
-            "frequencies decay equally slowly, so the conditional state oscillates forever. An "
-            "efficiency below 1, or a loss on a dark mode, may damp it. decay_rate still applies."
-        )
-    return dynamics.problem.from_span(
-        as_complex(dynamics.start[:0]).new_tensor(basis)
-    ), asymptote.noise / weight
+        raise _oscillation_error(dynamics, member)
+    matrix = dynamics.problem.from_span(as_complex(dynamics.start[:0]).new_tensor(basis))
+    return matrix, asymptote.noise / denominator
+
+
+def _require_still(dynamics: SubspaceDynamics, limits: Tensor, is_generic: bool) -> None:
+    """Refuse a limit that stands still only in the problem's rotating frame."""
+    problem, limits = dynamics.problem, limits[..., None, :, :]
+    if problem.frame is not None and problem.frame.any():
+        times = [1e3**k / problem.frame.abs().max().item() for k in range(7)]
+        change = (problem.to_lab(limits, times) - limits).abs().amax((-3, -2, -1)).flatten()
+        if (moving := change > dynamics.eps**0.5 * limits.abs().max()).any():
+            error = _memory_error if is_generic else _oscillation_error
+            raise error(dynamics, int(moving.nonzero()[0]))
+
+
+def _oscillation_error(dynamics: SubspaceDynamics, member: int) -> NoSteadyStateError:
+    return NoSteadyStateError(
+        f"{_subject(dynamics, member)} has no no-jump steady state: modes of different "
+        "frequencies decay equally slowly, so the conditional state oscillates forever. An "
+        "efficiency below 1, or a loss on a dark mode, may damp it. decay_rate still applies."
+    )
+
+
+def _memory_error(dynamics: SubspaceDynamics, member: int) -> NoSteadyStateError:
+    return NoSteadyStateError(
+        f"{_subject(dynamics, member)} has no unique no-jump steady state: several modes or "
+        "sectors, such as dark ones, decay equally slowly, so the limit depends on the initial "
+        "state. Pass that state."
+    )
 
 
 def _subject(dynamics: SubspaceDynamics, member: int) -> str:

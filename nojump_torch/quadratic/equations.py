@@ -1,20 +1,22 @@
 """The matrix X, the Riccati equation and the jumps of each of the four quadratic models."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
-from ..core.linalg import centred, trace
-from ..core.problems.base import Problem
+from ..core.linalg import centred, hermitian_spectrum, identity, trace
+from ..core.multiprecision import Lift, Matrix, PreciseEquation
+from ..core.problems.base import SingleParticle
 from ..core.problems.gaussian_jumps import GaussianJumps
 from ..core.riccati import Equation
 from ..core.states.substitution import Substitution
+from . import precise
 from .nambu import correlations, covariance, omega
 from .problem import Conserved, QuadraticProblem
 from .states import SIGNS, GaussianState, unchecked_state
-from .terms import Channels, Terms
+from .terms import Channels, Terms, join_channels
 
 _PARTICLES = Conserved(Substitution(), pure=False, kinds=("gain",))
 
@@ -58,6 +60,32 @@ class CorrelationProblem(QuadraticProblem):
     def occupations(self, entries: Tensor) -> Tensor:
         return entries
 
+    def precise_equation(self, member: int, lift: Lift) -> PreciseEquation:
+        terms = self.terms(0.0).of_member(self.batch, member)
+        return precise.correlation_equation(replace(terms, h=centred(terms.h)), self.sign, lift)
+
+    def precise_moments(self, X: Matrix) -> tuple[Matrix, ...]:
+        return (X,)
+
+    def may_never_click(self) -> Tensor:
+        """Whether it can end empty, or as fermions full, with no jump that would change that."""
+        found = super().may_never_click()
+        levels = hermitian_spectrum(self.flatten(self.start, 2))[0]
+        margin = 4 * (levels.shape[-1] + 4) * torch.finfo(levels.dtype).eps
+        ends = {"loss": (levels[:, -1] < 1 - margin) | (self.sign < 0)}
+        if self.sign > 0:
+            ends["gain"] = levels[:, 0] > margin
+        for kind, has_that_end in ends.items():
+            one_way = all_missable = torch.ones_like(found)
+            for group in self.terms(0.0).groups:
+                seen, missed = (self.flatten(x, 1) for x in (group.seen, group.missed))
+                if group.kind == kind:
+                    all_missable = all_missable & ((missed > 0) | (seen == 0)).all(-1)
+                else:
+                    one_way = one_way & (seen + missed == 0).all(-1)
+            found = found | one_way & (has_that_end | all_missable | self.full_rank)
+        return found
+
 
 class FermionProblem(CorrelationProblem):
     statistics = "fermion"
@@ -67,6 +95,31 @@ class FermionProblem(CorrelationProblem):
         _PARTICLES,
         Conserved(Substitution(1.0, -1.0), pure=False, kinds=("loss",)),  # the holes, 1 − C
     )
+
+    def single_particle(self) -> SingleParticle | None:
+        """One particle if no gain is missed, or one hole if no loss is."""
+        start, groups = self.flatten(self.start, 2), self.terms(0.0).groups
+        for invariant in self.invariants()[1:] if groups else ():
+            if not invariant.holds.all() or (found := invariant.factorise(start))[1].max() > 1:
+                continue
+            equation = invariant.substitution.equation(invariant.tangent(0.0))
+            jumps = self.jumps().substituted(invariant.substitution)
+            # A click either takes the particle away, or is the likelier the less it is there.
+            sign = -jumps.form[..., 0, 0].real
+            missed = join_channels([group.missed for group in groups], start)
+            fields = (
+                (equation.A - equation.b[..., None, None] / 2 * identity(start), 2),
+                (jumps.left.mH, 3),
+                (sign * jumps.seen, 1),
+                (sign * jumps.seen + missed.where(sign > 0, 0), 1),
+                (jumps.seen * (jumps.left.conj() * jumps.offset).real.sum((-2, -1)), 1),
+            )
+            A, *rest = (self.flatten(*field) for field in fields)
+            each = (
+                x.expand(self.batch.numel(), *x.shape[1:]) for x in (A, found[0][..., -1:], *rest)
+            )
+            return SingleParticle(*each)
+        return None
 
 
 class BosonProblem(CorrelationProblem):
@@ -94,10 +147,36 @@ class CovarianceProblem(QuadraticProblem):
     def decode(self, matrices: Tensor) -> GaussianState:
         return unchecked_state(*correlations(matrices, self.sign), self.statistics)
 
-    def reduced(self) -> Problem:
+    def reduced(self) -> QuadraticProblem:
         """The problem of C alone, which is faster and keeps the particle number."""
         fields: dict[str, Any] = dict(vars(self), start=self.unpaired)
         return self if fields.pop("unpaired") is None else self.without_pairing(**fields)
+
+    def precise_equation(self, member: int, lift: Lift) -> PreciseEquation:
+        terms = self.terms(0.0).of_member(self.batch, member)
+        return precise.covariance_equation(terms, self.sign, lift)
+
+    def precise_moments(self, X: Matrix) -> tuple[Matrix, ...]:
+        return precise.correlations(X, self.sign)
+
+    def may_never_click(self) -> Tensor:
+        if (unpaired := self._with_no_pairing()) is None:
+            return super().may_never_click()
+        return unpaired.may_never_click()
+
+    def steady_state(self) -> GaussianState:
+        if (unpaired := self._with_no_pairing()) is None:
+            return super().steady_state()
+        C = unpaired.steady_state().C
+        return unchecked_state(C, torch.zeros_like(C), self.statistics)
+
+    def _with_no_pairing(self) -> QuadraticProblem | None:
+        """The problem of C alone, if neither the model nor the state has any pairing."""
+        terms = self.terms(0.0)
+        if terms.pairing is not None or any(group.kind == "mixed" for group in terms.groups):
+            return None
+        state = self.decode(self.start)
+        return None if state.S.any() else replace(self, unpaired=state.C).reduced()
 
     def _seen_and_missed(self, terms: Terms) -> tuple[Tensor, Tensor]:
         """The paper's Φ and Υ − Φ."""

@@ -5,21 +5,20 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import ClassVar, NamedTuple, Self
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from ..base.errors import NoSteadyStateError
-from ..base.listing import which_model
-from ..core.linalg import norm_bound
-from ..core.lyapunov import solve_lyapunov
+from ..core.linalg import centred, diagonal, norm_bound
+from ..core.multiprecision import Matrix
 from ..core.problems.gaussian_jumps import GaussianJumps
 from ..core.problems.riccati import RiccatiProblem
 from ..core.riccati import Equation
+from ..core.rotating_frame import find_frame, frame_phases, subtract_frame
 from ..core.states.invariant import ANY, LOWERING, RAISING, InvariantSet
 from ..core.states.readout import Readout
 from ..core.states.substitution import Substitution
 from .states import SIGNS, GaussianState, Statistics, unchecked_state
+from .steady_state import quadratic_steady_state
 from .terms import Channels, Kind, Terms, join_channels
 
 # A missed loss can only empty a filled orbital, and a missed gain only fill an empty one.
@@ -66,6 +65,10 @@ class QuadraticProblem(RiccatiProblem):
     @abstractmethod
     def occupations(self, entries: Tensor) -> Tensor: ...
 
+    @abstractmethod
+    def precise_moments(self, X: Matrix) -> tuple[Matrix, ...]:
+        """C, and S if the state holds one, in multiple precision."""
+
     @property
     def sign(self) -> int:
         return SIGNS[self.statistics]
@@ -79,6 +82,9 @@ class QuadraticProblem(RiccatiProblem):
     def mixed(self) -> Tensor:
         half = torch.eye(self._size, dtype=self.start.real.dtype, device=self.start.device) / 2
         return self.encode(unchecked_state(half, None, self.statistics))
+
+    def populations(self, matrix: Tensor) -> Tensor:
+        return self.decode(matrix).occupations
 
     def jumps(self) -> GaussianJumps:
         return self._join(self.terms(0.0).groups)
@@ -122,23 +128,31 @@ class QuadraticProblem(RiccatiProblem):
     def invariants(self) -> list[InvariantSet]:
         return [] if self.full_rank else list(map(self._invariant, self.conserved))
 
-    def steady_state(self) -> Tensor:
-        A, _, Q, _ = self.equation(0.0).matrices()
-        scale = norm_bound(A).clamp_min(torch.finfo(A.dtype).tiny)
-        rates = -torch.linalg.eigvals(A.detach()).real.amax(-1)
-        slowest, index = (rates / scale).flatten().min(0)
-        resolution = torch.finfo(A.dtype).eps ** 0.75
-        if slowest <= resolution:
-            subject = which_model(np.unravel_index(int(index), tuple(rates.shape)))
-            raise NoSteadyStateError(
-                f"{subject} has no steady state: it is unstable, with a mode that grows at the "
-                f"rate {-2 * rates.flatten()[index].item():.3g}. Raise the loss, or lower the gain "
-                "or the pairing."
-                if slowest < -resolution
-                else f"{subject} has no unique steady state: a dark mode is not damped, so it "
-                "keeps its occupation, oscillates or heats forever. Add a loss that reaches it."
-            )
-        return solve_lyapunov(A, Q, slowest.item())
+    def rotating(self) -> Self:
+        terms = self.terms(0.0)
+        if not self.constant or (terms.h.requires_grad and torch.is_grad_enabled()):
+            return self
+        h = centred(terms.h) if self.start.is_complex() else terms.h
+        others = norm_bound(h - torch.diag_embed(diagonal(h)))
+        for part in (terms.pairing, *(g.rate[..., None] for g in terms.groups if g.rate.numel())):
+            others = others if part is None else others + norm_bound(part)
+        energies = diagonal(terms.h).real
+        frame = find_frame(energies, diagonal(h).real, others, terms.frame_constraints)
+        if frame is None:
+            return self
+        rotating = replace(terms, h=subtract_frame(terms.h, frame))
+        return replace(self, terms=lambda t: rotating, frame=frame)
+
+    def to_lab(self, matrices: Tensor, times: list[float]) -> Tensor:
+        if self.frame is None:
+            return matrices
+        state = self.decode(matrices)
+        phases = frame_phases(self.frame, times).to(state.C.dtype)[..., None]
+        C, S = phases * state.C * phases.mH, phases.conj() * state.S * phases.mH
+        return self.encode(unchecked_state(C, S, self.statistics))
+
+    def steady_state(self) -> GaussianState:
+        return quadratic_steady_state(self)
 
     @property
     def _size(self) -> int:

@@ -2,13 +2,15 @@
 
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
-from typing import Literal
+from functools import partial
+from typing import Any, Literal
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..base.tensors import as_complex
+from ..base.tensors import as_complex, flatten_batch
+from ..core.rotating_frame import all_equal, constraint_rows, pattern
 from .nambu import bogoliubov_matrix, to_quadratures
 
 Kind = Literal["loss", "gain", "mixed"]
@@ -106,6 +108,35 @@ class Terms:
             for g in self.groups
         )
         return replace(self, groups=tuple(groups))
+
+    def of_member(self, batch: torch.Size, member: int) -> "Terms":
+        """The terms of one member of the flattened batch."""
+
+        def pick(tensor: Any, event_axes: int = 2) -> Any:
+            flat = None if tensor is None else flatten_batch(tensor, batch, event_axes)
+            return flat if flat is None else flat[member % len(flat)]
+
+        groups = (
+            Channels(g.kind, pick(g.seen, 1), pick(g.missed, 1), g.sites, pick(g.u), pick(g.v))
+            for g in self.groups
+        )
+        return Terms(pick(self.h), pick(self.pairing), tuple(groups))
+
+    def frame_constraints(self) -> list[Any]:
+        """What frequencies w must obey for Σ w_j c†_j c_j to be a symmetry: see `find_frame`."""
+        rows = partial(constraint_rows, self.size)
+        found = [rows(pattern(self.h).nonzero(), -1)]
+        if self.pairing is not None:
+            found.append(rows(pattern(self.pairing).nonzero(), 1))
+        for group in (group for group in self.groups if group.sites is None):
+            masks = (None if x is None else pattern(x).T for x in (group.u, group.v))
+            none = torch.zeros(group.seen.shape[-1], 0, device=self.h.device)
+            for u, v in zip(*(none if mask is None else mask for mask in masks), strict=True):
+                lowered, raised = u.nonzero(), v.nonzero()
+                found += [all_equal(rows(sites.expand(-1, 2), 0)) for sites in (lowered, raised)]
+                if len(lowered) and len(raised):
+                    found.append(rows(torch.cat([lowered[:1], raised[:1]], 1), 1))
+        return found
 
     def detach_missed(self, kinds: Collection[Kind]) -> "Terms":
         """The same values, with no derivative in the missed jumps of these kinds."""

@@ -43,12 +43,11 @@ def test_tied_rates_follow_the_state():
     assert_close(rates.grad, [1, 0, 1], 1e-13)
 
 
-def test_a_domain_wall_gets_the_rate_of_its_sector_and_a_warning():
+def test_a_domain_wall_overlaps_the_slowest_state_of_its_sector():
+    """The overlap is a Vandermonde determinant: far below rounding, but not 0."""
     model = paper_chain(1.0).model()
     expected = 0.1 - 2 * model.effective_hamiltonian().spectrum().imag.topk(25).values.sum()
-    with pytest.warns(nj.AccuracyWarning, match="overlap"):
-        rate = nj.decay_rate(model, model.product_state([1] * 25 + [0] * 25))
-    assert_close(rate, expected, 1e-11)
+    assert_close(nj.decay_rate(model, model.product_state([1] * 25 + [0] * 25)), expected, 1e-11)
 
 
 def test_a_one_way_chain_has_no_eigenbasis():
@@ -101,7 +100,7 @@ def test_a_vacuum_that_cannot_click():
 
 
 def test_too_many_oscillations_warn():
-    case = paper_chain(0.5, sites=2, rate=1e-3)
+    case = paper_chain(0.5, sites=2, rate=1e-3).replace(gain_efficiency=0.5)
     with pytest.warns(nj.AccuracyWarning, match="first click"):
         nj.first_click(case.model(), case.state(), max_panels=20)
 

@@ -11,8 +11,10 @@ from torch import Tensor
 
 from ...base.tensors import flatten_batch
 from ..driver.grid import Grid
+from ..multiprecision import Lift, PreciseEquation
 from ..riccati import Equation
 from ..states.base import Representation
+from ..states.substitution import Substitution
 
 
 class Evolution(NamedTuple):
@@ -88,6 +90,32 @@ class AfterClick(NamedTuple):
     intensity_scale: Tensor
 
 
+class SingleParticle(NamedTuple):
+    """Amplitudes with dψ/dt = A ψ, which give the WTDs seen_k |O_k ψ|² + background_k P_no.
+
+    Every tensor leads with the flattened batch.
+
+    Attributes:
+        start: ψ at t = 0, of shape (batch, n, rank). Its columns add up incoherently.
+        operators: The O_k, of shape (batch, K, rows, n).
+        damping: The rates in A + A† = −Σ_k (damping_k O_k† O_k + background_k).
+    """
+
+    A: Tensor
+    start: Tensor
+    operators: Tensor
+    seen: Tensor
+    damping: Tensor
+    background: Tensor
+
+
+class Projector(NamedTuple):
+    """A state whose substitution.to_y(X) is the projector on the span of `orbitals`."""
+
+    orbitals: Tensor
+    substitution: Substitution
+
+
 @dataclass(frozen=True, kw_only=True)
 class Problem(ABC):
     """A model and an initial state, as equations and tensors.
@@ -98,11 +126,13 @@ class Problem(ABC):
         start: The state at t = 0 as a matrix, with batch axes that broadcast to `batch`.
         batch: The batch axes of the model and the state together.
         constant: Whether the coefficients are the same at all times.
+        frame: The frequencies of the rotating frame that the problem is written in, if any.
     """
 
     start: Tensor
     batch: torch.Size
     constant: bool
+    frame: Tensor | None = None
 
     single_click: ClassVar[bool] = False
     """Whether the state after a click cannot be stored, and cannot take a second click."""
@@ -122,6 +152,14 @@ class Problem(ABC):
     def reduced(self) -> "Problem":
         """A smaller problem with the same evolution, if there is one."""
         return self
+
+    def rotating(self) -> Self:
+        """The problem in a frame that takes out large frequencies, if there is one."""
+        return self
+
+    def to_lab(self, matrices: Tensor, times: list[float]) -> Tensor:
+        """Matrices (..., times, ·, ·) of this problem, without its rotating frame."""
+        return matrices
 
     # On a grid of times
 
@@ -145,8 +183,24 @@ class Problem(ABC):
     # Long times, where a state is a subspace that moves under exp(t · generator)
 
     @abstractmethod
-    def steady_state(self) -> Tensor:
-        """The matrix of the steady state of an unconditional problem, if there is exactly one."""
+    def steady_state(self) -> Any:
+        """The decoded steady state of an unconditional problem, if there is exactly one."""
+
+    @abstractmethod
+    def precise_equation(self, member: int, lift: Lift) -> PreciseEquation:
+        """The equation of one member of the flattened batch, in multiple precision."""
+
+    def single_particle(self) -> SingleParticle | None:
+        """The problem as linear amplitudes, if that gives its values in every member."""
+        return None
+
+    def exact_projector(self, member: int, start: Tensor) -> Projector | None:
+        """This initial matrix as orbitals, if it is exactly pure and stays so in this member."""
+        return None
+
+    def may_never_click(self) -> Tensor:
+        """For each flat member, whether it is plain from its structure that P_no(∞) > 0."""
+        return torch.zeros(self.batch.numel(), dtype=torch.bool, device=self.start.device)
 
     @abstractmethod
     def span(self, matrices: Tensor) -> Tensor:
@@ -159,6 +213,10 @@ class Problem(ABC):
     @abstractmethod
     def denominator(self, basis: np.ndarray) -> float:
         """What `from_span` divides by, for orthonormal columns: 0 for an infinite state."""
+
+    @abstractmethod
+    def populations(self, matrix: Tensor) -> Tensor:
+        """The occupations or populations of one state's matrix."""
 
     @abstractmethod
     def generic(self, seed: int) -> Tensor:

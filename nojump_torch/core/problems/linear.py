@@ -9,15 +9,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...base.errors import NoSteadyStateError
-from ...base.listing import which_model
+from ..batch import map_tensors
 from ..driver.grid import Grid
-from ..linalg import norm_bound
+from ..multiprecision import Lift, PreciseEquation
 from ..riccati import Equation
 from ..states import REPRESENTATIONS
 from ..states.base import Representation
-from ..workarounds.lu import inverse
 from .base import CAREFUL_STEPS, AfterClick, Evolution, Filter, Problem
+from .linear_steady_state import linear_steady_state
 from .master_equation import MasterEquation
 
 # The largest vector for which the matrix of the equation is formed.
@@ -82,18 +81,20 @@ class LinearProblem(Problem):
         return iter([fast, fast._replace(steps_per_wait=CAREFUL_STEPS)])
 
     def steady_state(self) -> Tensor:
-        generator, size = self.equation(0.0).A, self.trace.sum()
-        norm = norm_bound(generator)[..., None, None]
-        # 𝓛x = 0 and trace · x = 1 in one equation, which is singular if x is not unique.
-        system = generator / norm.where(norm > 0, 1) + torch.outer(self.trace, self.trace) / size
-        slowest = torch.linalg.svdvals(system.detach())[..., -1]
-        if (several := slowest <= torch.finfo(slowest.dtype).eps ** 0.75).any():
-            raise NoSteadyStateError(
-                f"{which_model(several.nonzero()[0].tolist())} has no unique steady state: dark "
-                "states or a conserved quantity keep a memory of the initial state. Add a jump "
-                "that connects them, or use solve(..., conditional=False)."
-            )
-        return inverse(system) @ self.trace[:, None] / size
+        return self.decode(linear_steady_state(self, self.trace))
+
+    def precise_equation(self, member: int, lift: Lift) -> PreciseEquation:
+        flat: Any = self.master_equation(0.0).flatten(self.batch)
+        return map_tensors(lambda x: x[member % len(x)], flat).precise(lift)
+
+    def may_never_click(self) -> Tensor:
+        """Whether the state can reach a level that it never leaves."""
+        links = self.flatten(self.equation(0.0).A, 2).detach() != 0
+        reached, before = self.flatten(self.start, 2).detach() != 0, None
+        while before is None or (reached != before).any():
+            before, reached = reached, reached | (links & reached.mT).any(-1, keepdim=True)
+        absorbing = ~links.any(-2) & (self.trace > 0)
+        return (reached[..., 0] & absorbing).any(-1).expand(self.batch.numel())
 
     def span(self, matrices: Tensor) -> Tensor:
         return matrices
@@ -103,6 +104,9 @@ class LinearProblem(Problem):
 
     def denominator(self, basis: np.ndarray) -> float:
         return abs(self.trace.numpy(force=True) @ basis[:, 0])
+
+    def populations(self, matrix: Tensor) -> Tensor:
+        return matrix[self.trace > 0, 0]
 
     def generic(self, seed: int) -> Tensor:
         noise = self.trace.new_tensor(np.random.default_rng(seed).uniform(-1, 1, len(self.trace)))

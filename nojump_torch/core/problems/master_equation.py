@@ -5,12 +5,15 @@ dx/dt = (𝓛 − Σ_k seen_k J_k) x,      with the click rates seen_k · trace 
 
 from typing import NamedTuple, Protocol, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ...base.tensors import flatten_batch
+from .. import multiprecision as mp
 from ..batch import of_channels, of_members
 from ..linalg import norm_bound
+from ..multiprecision import Lift, PreciseEquation
 from .base import Jumps
 
 
@@ -31,6 +34,9 @@ class MasterEquation(Jumps, Protocol):
 
     def bounds(self) -> tuple[Tensor, Tensor, Tensor]:
         """The three `RateBounds` of each member."""
+
+    def precise(self, lift: Lift) -> PreciseEquation:
+        """The matrix and the click rates' forms in multiple precision, for no batch axes."""
 
     def unmonitored(self) -> Self:
         """The equation with no jump seen."""
@@ -66,6 +72,14 @@ class MatrixMasterEquation(NamedTuple):
     def bounds(self) -> tuple[Tensor, Tensor, Tensor]:
         norm = norm_bound(self.no_jump_matrix())
         return norm, norm, (self.seen * self.scales()).sum(-1)
+
+    def precise(self, lift: Lift) -> PreciseEquation:
+        generator, trace, rates = lift(self.generator), lift(self.trace), lift(self.seen[None])
+        # Rounding of the summed rates would let probability leak, so the diagonal takes it back.
+        generator -= mp.matrix(np.diag(mp.entries(trace * generator)[0] * mp.entries(trace)[0]))
+        seen = [rates[0, k] * lift(jump) for k, jump in enumerate(self.jumps)]
+        forms = mp.block([[trace * jump] for jump in seen or [0 * generator]])
+        return PreciseEquation(generator - sum(seen, 0 * generator), forms=forms)
 
     def unmonitored(self) -> Self:
         return self._replace(seen=torch.zeros_like(self.seen))

@@ -12,11 +12,12 @@ from torch.nn.functional import pad
 
 from ...base.tensors import largest_entry, with_value
 from ..driver.grid import Grid
-from ..linalg import identity
+from ..linalg import identity, trace
+from ..multiprecision import is_exact
 from ..states.invariant import InvariantSet
 from ..states.readout import Readout
 from ..states.substitution import Substitution
-from .base import CAREFUL_STEPS, AfterClick, Evolution, Filter, Problem
+from .base import CAREFUL_STEPS, AfterClick, Evolution, Filter, Problem, Projector
 from .gaussian_jumps import GaussianJumps
 from .groups import Group, solve_in_groups
 
@@ -104,6 +105,16 @@ class RiccatiProblem(Problem):
                 unclaimed = unclaimed & ~(fits & (ranks >= 0))
         # Without centring, small occupations keep their relative accuracy.
         yield Filter(group.whole(Substitution()), jumps, unclaimed, CAREFUL_STEPS)
+
+    def exact_projector(self, member: int, start: Tensor) -> Projector | None:
+        for invariant in self.invariants():
+            holds, Y = self.flatten(invariant.holds, 0), invariant.substitution.to_y(start)
+            if invariant.pure and holds[member % len(holds)] and is_exact(Y) and Y.any():
+                # Whole numbers keep the products exact.
+                mixing = np.random.default_rng(0).integers(-(2**10), 2**10, Y.shape)
+                orbitals = Y @ Y.new_tensor(mixing[:, : round(trace(Y).real.item())])
+                return Projector(orbitals, invariant.substitution) if (Y @ Y == Y).all() else None
+        return None
 
     def span(self, matrices: Tensor) -> Tensor:
         return torch.cat([matrices, identity(matrices).expand_as(matrices)], -2)
