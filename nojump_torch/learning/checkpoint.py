@@ -14,6 +14,8 @@ from .unknowns import Unknowns
 
 KIND, VERSION = "fit checkpoint", 1
 FILE_NAME = "fit-checkpoint.npz"
+# A file may lack these, and then they are measured anew.
+_OPTIONAL = ("scales", "roundings")
 
 
 class Checkpoint:
@@ -43,11 +45,13 @@ class Checkpoint:
         if archive.metadata["penalties"] != self._penalties:
             raise self._mismatch("another penalty")
         # An interrupted fit leaves the model at its last step.
-        if not any(np.allclose(now, arrays[key], rtol=1e-12, atol=0) for key in ("start", "x")):
+        if not any(np.allclose(now, arrays[key], rtol=2e-15, atol=0) for key in ("start", "x")):
             raise self._mismatch("other starting values")
         self._fingerprint = arrays["fingerprint"]
         damping, losses = archive.metadata["damping"], arrays["losses"].tolist()
-        return OptimiserState(arrays["start"], arrays["x"], arrays["hessian"], damping, losses)
+        measured = [arrays[key] if key in arrays else None for key in _OPTIONAL]
+        start, x, hessian = arrays["start"], arrays["x"], arrays["hessian"]
+        return OptimiserState(start, x, hessian, damping, losses, *measured)
 
     def check_fingerprint(self, point: Point) -> None:
         """Take this fit's fingerprint at its start, and refuse a folder that holds another."""
@@ -59,7 +63,9 @@ class Checkpoint:
             raise self._mismatch("another model or other data")
 
     def save(self, state: OptimiserState) -> None:
-        arrays = {key: getattr(state, key) for key in ("start", "x", "hessian", "losses")}
+        arrays = {
+            key: getattr(state, key) for key in ("start", "x", "hessian", "losses", *_OPTIONAL)
+        }
         write_archive(
             self.path,
             kind=KIND,

@@ -14,6 +14,8 @@ from .terms import NegativeLogLikelihood
 
 # The significance level of the goodness-of-fit tests.
 _SIGNIFICANCE = 1e-5
+# Above this relative rounding, finite differences give no usable curvature.
+_MOST_ROUNDING = 1e-3
 _SPEEDS = (0.67, 0.8, 0.87, 0.94, 1.06, 1.15, 1.25, 1.5)
 # The bins of the waiting times, in units of their mean.
 _WAIT_EDGES = np.array([0, 1 / 16, 1 / 4, 1 / 2, 1, 2, 4, np.inf])
@@ -37,6 +39,12 @@ def fit_warnings(result: FitResult, optimiser: Optimiser) -> list[str]:
             f"The data do not determine {listing(names, 6)}. "
             "Fix some parameters, or add other data."
         )
+    if rounding := _unresolved(optimiser):
+        messages.append(
+            f"Double precision cannot resolve this fit: rounding blurs the predictions by {rounding:.0e} "
+            "of their size, which spoils the estimates or their errors. Subtract any large carrier "
+            "frequency from the energies, and fit the detunings."
+        )
     if result.noise is not None and math.isnan(result.noise):
         messages.append("No point is left over to tell the noise from. Give the curves errors.")
     chi_squared, freedom = result.chi_squared, result.degrees_of_freedom
@@ -49,6 +57,16 @@ def fit_warnings(result: FitResult, optimiser: Optimiser) -> list[str]:
                 "minimum: try another start."
             )
     return messages + (_record_warnings(optimiser) if result.converged else [])
+
+
+def _unresolved(optimiser: Optimiser) -> float:
+    """The relative rounding of the predictions if it matters to the fit, and else 0."""
+    objective = optimiser.objective
+    roundings = np.array([term.rounding for term in objective.terms])
+    # How many standard errors rounding can move an estimate by.
+    shift = math.sqrt(2 * optimiser.point.floors[roundings > 0].sum())
+    matters = roundings.max() > _MOST_ROUNDING or (objective.knows_noise and shift > 1)
+    return float(roundings.max()) if matters else 0.0
 
 
 def _record_warnings(optimiser: Optimiser) -> list[str]:

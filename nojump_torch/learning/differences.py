@@ -9,9 +9,6 @@ from ..base.errors import InputError
 from ..base.progress import with_progress
 from .unknowns import Unknowns
 
-# The step of an unknown near 0 is relative to this fraction of its typical size.
-_SMALLEST_SIZE = 0.03
-
 
 @dataclass(frozen=True)
 class FiniteDifferences:
@@ -19,19 +16,15 @@ class FiniteDifferences:
 
     unknowns: Unknowns
     x: np.ndarray
-    typical: np.ndarray
+    scales: np.ndarray
     show: bool | None
-
-    @property
-    def sizes(self) -> np.ndarray:
-        return np.maximum(abs(self.x), _SMALLEST_SIZE * self.typical)
 
     def jacobian(
         self, function: Callable[[], np.ndarray], centre: np.ndarray, step: float, order: int = 1
     ) -> np.ndarray:
         """The Jacobian (outputs, unknowns), from one-sided differences of order 1 or 2.
 
-        `centre` is the function's value at `x`, and `step` is relative to `sizes`.
+        `centre` is the function's value at `x`, and `step` is relative to `scales`.
         """
 
         def column(k: int, h: float) -> np.ndarray:
@@ -43,7 +36,8 @@ class FiniteDifferences:
                 changes.append(function() - centre)
             return changes[0] / h if order == 1 else (2 * changes[0] - changes[1] / 2) / h
 
-        steps = step * self.sizes
+        # Beside a large carrier, the step that x can take differs from the one asked for.
+        steps = (self.x + np.maximum(step * self.scales, np.spacing(abs(self.x)))) - self.x
         steps[self.x + order * steps > self.unknowns.upper] *= -1
         columns = []
         try:

@@ -104,9 +104,9 @@ def _make_optimiser(
     show: bool | None,
 ) -> Optimiser:
     state = (saved and saved.load()) or OptimiserState(unknowns.start, unknowns.start)
-    objective = Objective(unknowns, terms, state.start, show)
+    objective = Objective(unknowns, terms, show)
     try:
-        point = objective.evaluate(state.start)
+        point = objective.first_point(state.start)
         if not point.is_finite:
             raise InputError(
                 "The loss or its gradient is not finite at the start: the model cannot give these "
@@ -117,8 +117,8 @@ def _make_optimiser(
             saved.check_fingerprint(point)
     finally:
         unknowns.write(unknowns.start)
-    point = objective.evaluate(state.x) if state.losses else point
-    return Optimiser(objective, state, point, tolerance)
+    state.x = state.x if state.losses else point.x
+    return Optimiser(objective, state, tolerance)
 
 
 def _search(

@@ -9,11 +9,14 @@ import torch
 from torch import Tensor
 
 from .differences import FiniteDifferences
-from .terms import ChiSquared, RoughnessPenalty, SumOfSquares, Term
+from .scaling import input_scales, measured_rounding, measured_scales
+from .terms import ChiSquared, DataTerm, RoughnessPenalty, SumOfSquares, Term
 from .uncertainty import Eigensystem
 from .unknowns import Unknowns
 
-_TINY = 1e-60
+_TINY = 1e-100
+# Above this rounding, first-order differences of a gradient are too coarse for standard errors.
+_COARSE = 1e-10
 
 
 @dataclass(frozen=True)
@@ -23,12 +26,14 @@ class Point:
     Attributes:
         losses, gradients: Those of each term.
         noises: A bound on the numerical error of each loss.
+        floors: The least reduction of each that its gradient can foretell.
     """
 
     x: np.ndarray
     losses: np.ndarray
     gradients: np.ndarray
     noises: np.ndarray
+    floors: np.ndarray
 
     @property
     def loss(self) -> float:
@@ -74,13 +79,13 @@ class Objective:
 
     Attributes:
         reached: The names of the blocks that some data term has been seen to depend on.
+        scales: For each unknown, a move that changes the predictions markedly.
     """
 
-    def __init__(
-        self, unknowns: Unknowns, terms: Sequence[Term], start: np.ndarray, show: bool | None
-    ) -> None:
+    def __init__(self, unknowns: Unknowns, terms: Sequence[Term], show: bool | None) -> None:
         self.unknowns, self.terms, self.show = unknowns, list(terms), show
-        self.typical = unknowns.typical(start)
+        self.data_terms = [term for term in terms if isinstance(term, DataTerm)]
+        self.scales = np.full(len(unknowns), math.nan)
         self.reached: set[str] = set()
         self.count = sum(term.count for term in terms)
         self.is_least_squares = all(isinstance(term, SumOfSquares) for term in terms)
@@ -89,6 +94,26 @@ class Objective:
     def evaluate(self, x: np.ndarray) -> Point:
         self.unknowns.write(x)
         return Point(x, *map(np.array, zip(*map(self._evaluate, self.terms), strict=True)))
+
+    def first_point(self, start: np.ndarray) -> Point:
+        """The point at `start`. If that rules out the data, parameters that are all 0 leave 0."""
+        point = self.evaluate(start)
+        is_blank = np.concatenate(
+            [np.full(len(x), not x.any()) for x in self.unknowns.split(start)]
+        )
+        if point.is_finite or not is_blank.any():
+            return point
+        moved = input_scales(self.unknowns, self.data_terms, start).clip(max=self.unknowns.upper)
+        return self.evaluate(np.where(is_blank, moved, start))
+
+    def rescale(self, x: np.ndarray, chosen: np.ndarray | None = None) -> None:
+        """Measure the scales at `x`, of all unknowns or of those in the mask `chosen`."""
+        chosen = np.ones(len(x), bool) if chosen is None else chosen
+        self.scales[chosen] = measured_scales(self.unknowns, self.data_terms, x, chosen)
+
+    def measure_rounding(self, x: np.ndarray) -> None:
+        for term in self.data_terms:
+            term.rounding = measured_rounding(self.unknowns, term, x, self.scales)
 
     def variance(self, point: Point) -> float:
         """The variance of a residual: 1 if the data have errors, else estimated from the loss."""
@@ -100,25 +125,25 @@ class Objective:
         self.unknowns.write(point.x)
         # This bar is nested in the fit's own, so it appears only if the work takes long.
         show = False if self.show is False else None
-        return FiniteDifferences(self.unknowns, point.x, self.typical, show)
+        return FiniteDifferences(self.unknowns, point.x, self.scales, show)
 
     def approximate_hessian(self, point: Point) -> np.ndarray:
         """A cheap positive definite Hessian. For clicks it assumes equal Poisson counts."""
         differences = self.differences(point)
-        hessian = np.diag(_TINY / differences.sizes**2)
+        hessian = np.diag(_TINY / self.scales**2)
         for term in self.terms:
             if isinstance(term, SumOfSquares):
                 product, noise = term.gauss_newton(differences, order=1)
                 hessian += product + np.diag(noise)
             else:
                 share = max(term.count / len(point.x), 1)
-                hessian += np.diag(share / np.maximum(abs(point.x), self.typical) ** 2)
+                hessian += np.diag(share / self.scales**2)
         return hessian
 
     def curvature(self, point: Point, complete: bool) -> Curvature:
         """The Hessians: Gauss–Newton for squares, and finite differences for a likelihood."""
         differences, n = self.differences(point), len(point.x)
-        data, penalty, noise = np.zeros((n, n)), np.zeros((n, n)), _TINY / differences.sizes**2
+        data, penalty, noise = np.zeros((n, n)), np.zeros((n, n)), _TINY / self.scales**2
         for k, term in enumerate(self.terms):
             if isinstance(term, SumOfSquares):
                 part, floor = term.gauss_newton(differences, order=2)
@@ -137,7 +162,7 @@ class Objective:
                 part, floor = self._hessian(point, k, term.linearised())
                 hessian, hessian_noise = hessian + part, hessian_noise + floor
         is_inside = (point.x > self.unknowns.lower) & (point.x < self.unknowns.upper)
-        valley_curvature = 4 * is_inside * abs(point.gradient) / differences.sizes
+        valley_curvature = 4 * is_inside * abs(point.gradient) / self.scales
         information_noise = noise if self.is_least_squares else noise + valley_curvature
         return Curvature(
             data, penalty, information_noise, hessian, hessian_noise, valley_curvature, complete
@@ -152,15 +177,18 @@ class Objective:
         def gradient() -> np.ndarray:
             return self.unknowns.gradient(function(), set())
 
-        differences, step = self.differences(point), math.sqrt(self.terms[k].precision)
-        hessian, sizes = differences.jacobian(gradient, point.gradients[k], step), differences.sizes
-        truncation = 30 * step * abs(hessian.diagonal()) + abs(hessian - hessian.T) @ sizes / sizes
+        term, sizes = self.terms[k], self.scales
+        order = 2 if term.rounding > _COARSE else 1
+        step = term.precision ** (1 / (order + 1))
+        hessian = self.differences(point).jacobian(gradient, point.gradients[k], step, order)
+        asymmetry = abs(hessian - hessian.T) @ sizes / sizes
+        truncation = 30 * step**order * abs(hessian.diagonal()) + asymmetry
         return (hessian + hessian.T) / 2, truncation + point.noises[k] / (step * sizes**2)
 
     @torch.enable_grad()
-    def _evaluate(self, term: Term) -> tuple[float, np.ndarray, float]:
-        loss, noise = term.loss()
+    def _evaluate(self, term: Term) -> tuple[float, np.ndarray, float, float]:
+        loss, noise, floor = term.loss()
         if not loss.isfinite():
-            return math.inf, np.zeros(len(self.unknowns)), noise
+            return math.inf, np.zeros(len(self.unknowns)), noise, floor
         reached = set() if isinstance(term, RoughnessPenalty) else self.reached
-        return loss.item(), self.unknowns.gradient(loss, reached), noise
+        return loss.item(), self.unknowns.gradient(loss, reached), noise, floor

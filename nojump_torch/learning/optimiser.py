@@ -1,4 +1,8 @@
-"""Damped Newton steps within bounds: Levenberg–Marquardt for squares, BFGS for a likelihood."""
+"""Damped Newton steps within bounds: Levenberg–Marquardt for squares, BFGS for a likelihood.
+
+SciPy's optimisers cannot do this job, because they neither hand out nor take back their curvature
+and trust radius, without which a checkpoint cannot resume with the same steps.
+"""
 
 import math
 from collections.abc import Iterator
@@ -12,8 +16,8 @@ from .uncertainty import Eigensystem
 
 # A computed curvature is reused within this many standard errors of its point.
 _CURVATURE_REACH = 0.05
-# One step grows an unknown, or shrinks a rate, by at most this factor.
-_MAX_STEP_FACTOR = 4.0
+# One step moves an unknown by at most this many scales, and shrinks a rate by at most this factor.
+_MAX_STEP, _MAX_SHRINKAGE = 3.0, 4.0
 _TRIALS, _PATIENCE = 40, 4
 
 
@@ -24,6 +28,7 @@ class OptimiserState:
     Attributes:
         hessian: The current positive definite approximation of the Hessian.
         losses: The loss at the start and after each step.
+        scales, roundings: Those of each unknown and of each data term, as last measured.
     """
 
     start: np.ndarray
@@ -31,6 +36,8 @@ class OptimiserState:
     hessian: np.ndarray | None = None
     damping: float | None = None
     losses: list[float] = field(default_factory=list)
+    scales: np.ndarray | None = None
+    roundings: np.ndarray | None = None
 
     @property
     def iterations(self) -> int:
@@ -45,12 +52,16 @@ class Optimiser:
         outcome: "converged", "stalled" or "exhausted", once the steps have ended.
     """
 
-    def __init__(
-        self, objective: Objective, state: OptimiserState, point: Point, tolerance: float
-    ) -> None:
+    def __init__(self, objective: Objective, state: OptimiserState, tolerance: float) -> None:
         self.objective, self.state, self.tolerance = objective, state, tolerance
         self.lower, self.upper = objective.unknowns.lower, objective.unknowns.upper
-        self.point = point
+        if state.scales is None or state.roundings is None:
+            self._calibrate()
+        else:
+            objective.scales = state.scales
+            for term, rounding in zip(objective.data_terms, state.roundings, strict=True):
+                term.rounding = float(rounding)
+        self.point = objective.evaluate(state.x)
         self.outcome = ""
         self._measured: tuple[Point, Curvature] | None = None
         state.losses = state.losses or [self.point.loss]
@@ -75,7 +86,7 @@ class Optimiser:
                     self.curvature(complete=True)
                     self.state.damping = 0.0
                     continue
-                is_stationary = self._predicted_reduction() <= 100 * self.resolution()
+                is_stationary = self._predicted_reduction() <= 100 * self.visible_change()
             lower = self._leave_saddle() if is_stationary else None
             if lower is None or not may_step:
                 failure = "stalled" if may_step else "exhausted"
@@ -88,6 +99,7 @@ class Optimiser:
         """The curvature at the best point. One that was computed close to it is reused."""
         complete |= self._is_slow()
         if self._measured is None or not self._is_measured(complete):
+            self._calibrate()
             found = self.objective.curvature(self.point, complete)
             eigensystem = Eigensystem.of(found.hessian, found.hessian_noise)
             self._measured = self.point, found
@@ -99,8 +111,13 @@ class Optimiser:
         return math.sqrt(2 * self._predicted_reduction() / self.objective.variance(self.point))
 
     def resolution(self) -> float:
-        """The smallest change of the loss that exceeds both the tolerance and rounding."""
-        return max(self.tolerance**2 / 2 * self.objective.variance(self.point), self.point.noise)
+        """The smallest predicted reduction that exceeds both the tolerance and rounding."""
+        wanted = self.tolerance**2 / 2 * self.objective.variance(self.point)
+        return max(wanted, float(self.point.floors.sum()))
+
+    def visible_change(self) -> float:
+        """The smallest change that matters, and that the loss itself can show."""
+        return max(self.resolution(), self.point.noise)
 
     def active_bounds(self) -> np.ndarray:
         """A mask of the unknowns that lie on a bound, where the loss falls outward."""
@@ -122,12 +139,16 @@ class Optimiser:
         if self._measured is None or (complete and not self._measured[1].is_complete):
             return False
         moved = self.point.x - self._measured[0].x
-        is_near = abs(moved) <= _CURVATURE_REACH * self._scales()
+        is_near = abs(moved) <= _CURVATURE_REACH * self.objective.scales
         reach = _CURVATURE_REACH**2 * self.objective.variance(self.point)
         return bool(is_near.all() and moved @ self._hessian @ moved <= reach)
 
-    def _scales(self) -> np.ndarray:
-        return np.maximum(abs(self.point.x), self.objective.typical)
+    def _calibrate(self) -> None:
+        objective, state = self.objective, self.state
+        objective.rescale(state.x)
+        objective.measure_rounding(state.x)
+        state.scales = objective.scales
+        state.roundings = np.array([term.rounding for term in objective.data_terms])
 
     def _predicted_reduction(self) -> float:
         """By how much a full Newton step would lower the loss."""
@@ -137,7 +158,7 @@ class Optimiser:
 
     def _step(self) -> bool:
         """Take one damped step, and return whether it lowered the loss."""
-        state, point, metric = self.state, self.point, self._scales() ** -2.0
+        state, point, metric = self.state, self.point, self.objective.scales**-2.0
         if state.damping is None:
             factor = 1e-3 if self.objective.is_least_squares else 1.0  # BFGS starts from a guess
             state.damping = factor * (self._hessian.diagonal() / metric).max()
@@ -146,13 +167,16 @@ class Optimiser:
             step = x - point.x
             quadratic = step @ self._hessian @ step
             expected = -(point.gradient @ step) - quadratic / 2
-            if 0 <= expected <= point.noise:
+            if 0 <= expected <= point.floors.sum():
                 if attempt:
                     break
                 state.damping = 0.0
                 continue
             trial = self._try(x) if expected > 0 else None
             gained = point.loss - trial.loss if trial else -math.inf
+            if trial and max(expected, abs(gained)) <= point.noise:
+                # Rounding hides this gain in the loss, but not in the slopes at both ends.
+                gained = -(point.gradient + trial.gradient) @ step / 2
             if gained > 0.75 * expected > 0:
                 state.damping /= 10
             elif not gained > 0.25 * abs(expected):  # about halve the next step
@@ -173,20 +197,20 @@ class Optimiser:
             return None
         direction = np.zeros_like(point.x)
         direction[free] = eigensystem.directions[:, 0]
-        direction /= abs(direction / self._scales()).max()
+        direction /= abs(direction / self.objective.scales).max()
         for length in (-0.5) ** np.arange(2, 12):
             trial = self._try((point.x + length * direction).clip(self.lower, self.upper))
-            if trial and trial.loss < point.loss - 100 * self.resolution():
+            if trial and trial.loss < point.loss - 100 * self.visible_change():
                 return trial
         self.objective.unknowns.write(point.x)
         return None
 
     def _newton_point(self, hessian: np.ndarray) -> np.ndarray:
         """The end of a Newton step, clipped to the bounds and to the largest step allowed."""
-        x, reach = self.point.x, (_MAX_STEP_FACTOR - 1) * self._scales()
+        x, reach = self.point.x, _MAX_STEP * self.objective.scales
         # A click makes the loss infinite at a rate of 0, so approach 0 before trying it.
-        is_far = (self.lower == 0) & (x > self.objective.typical / _MAX_STEP_FACTOR**3)
-        lowest = np.where(is_far, x / _MAX_STEP_FACTOR, np.maximum(self.lower, x - reach))
+        is_far = (self.lower == 0) & (x > self.objective.scales / _MAX_SHRINKAGE**3)
+        lowest = np.where(is_far, x / _MAX_SHRINKAGE, np.maximum(self.lower, x - reach))
         highest = np.minimum(self.upper, x + reach)
         free, target = ~self.active_bounds(), x.copy()
         while free.any():
@@ -209,6 +233,7 @@ class Optimiser:
         previous, self.point = self.point, trial
         self.state.x = trial.x
         self.state.losses.append(trial.loss)
+        self.objective.rescale(trial.x, abs(trial.x - previous.x) > self.objective.scales / 2)
         if not self.objective.is_least_squares or self._is_slow():
             step, change = trial.x - previous.x, trial.gradient - previous.gradient
             self.state.hessian = _bfgs(self._hessian, step, change)

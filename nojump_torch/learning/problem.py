@@ -16,8 +16,9 @@ from ..clicks import ClickRecords
 from ..files.text import suggestion
 from ..model import Model, tensors_of_state
 from .curves import MeasuredCurves
+from .experiment import Experiment
 from .parameters import Quantity
-from .terms import ChiSquared, Experiment, NegativeLogLikelihood, RoughnessPenalty, Term, is_profile
+from .terms import ChiSquared, NegativeLogLikelihood, RoughnessPenalty, Term, is_profile
 from .unknowns import RATE
 
 _SOLVER_OPTIONS = ("method", "adjoint", "rtol", "atol", "breakpoints")
@@ -46,9 +47,10 @@ def as_data_sets(
 
 def data_terms(data_sets: Sequence[tuple[Experiment, Any]]) -> list[Term]:
     terms: list[Term] = []
+    wtd_unit = _wtd_unit([data for _, data in data_sets if isinstance(data, MeasuredCurves)])
     for experiment, data in data_sets:
         if isinstance(data, MeasuredCurves):
-            terms.append(ChiSquared(experiment, data))
+            terms.append(ChiSquared(experiment, data, wtd_unit))
         elif isinstance(data, ClickRecords):
             terms.append(NegativeLogLikelihood(experiment, data))
         else:
@@ -62,6 +64,16 @@ def data_terms(data_sets: Sequence[tuple[Experiment, Any]]) -> list[Term]:
             "errors: in columns NAME_error, as errors=, or with --errors on the command line."
         )
     return terms
+
+
+def _wtd_unit(curves: Sequence[MeasuredCurves]) -> float:
+    """The rate that makes WTDs comparable with the other curves, which have no unit."""
+    wtds = [wtd for data in curves for wtd in (data.wtd or {}).values()]
+    others = [part for data in curves for part in (data.p_no, data.log_p_no, data.occupations)]
+    if not wtds or all(part is None for part in others):
+        return 1.0
+    peak = max(wtd.nan_to_num().abs().max().item() for wtd in wtds)
+    return peak or 1 / (max(data.times[-1].item() for data in curves) or 1.0)
 
 
 def penalties(smoothness: Any, quantities: Sequence[Quantity]) -> list[Term]:

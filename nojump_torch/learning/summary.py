@@ -17,7 +17,7 @@ from .terms import ChiSquared
 from .uncertainty import Eigensystem, sparse_combinations
 from .unknowns import flatten
 
-_STEP = 1e-5
+_STEP, _LONG_STEP = 1e-5, 1e-2
 
 
 @torch.no_grad()
@@ -60,11 +60,9 @@ def read_all(quantities: Sequence[Quantity]) -> np.ndarray:
 def final_result(optimiser: Optimiser, quantities: Sequence[Quantity]) -> FitResult:
     """The estimates with their standard errors and warnings, once the search has ended."""
     objective, point, curvature = optimiser.objective, optimiser.point, optimiser.curvature()
-    differences = objective.differences(point)
+    objective.unknowns.write(point.x)
     result = interim_result(optimiser, quantities)
-    jacobian = differences.jacobian(
-        lambda: read_all(quantities), result.values.numpy(), _STEP, order=2
-    )
+    jacobian = _jacobian(optimiser, quantities, result.values.numpy())
     noise, total = curvature.noise, curvature.data + curvature.penalty
     at_bounds = _bound_curvature(optimiser, total, noise)
     eigensystem = Eigensystem.of(total + at_bounds, noise)
@@ -103,6 +101,22 @@ def final_result(optimiser: Optimiser, quantities: Sequence[Quantity]) -> FitRes
     return replace(result, doubts=fit_warnings(result, optimiser))
 
 
+def _jacobian(
+    optimiser: Optimiser, quantities: Sequence[Quantity], values: np.ndarray
+) -> np.ndarray:
+    """The derivatives of the reported `values` by the unknowns."""
+    objective = optimiser.objective
+    differences = objective.differences(optimiser.point)
+    step = max(_STEP, max(term.rounding for term in objective.terms) ** (1 / 3))
+    jacobian = differences.jacobian(lambda: read_all(quantities), values, step, order=2)
+    # A value that includes a large carrier needs a longer step to rise above its own rounding.
+    is_rounded = np.spacing(abs(values)) > 1e-6 * step * (abs(jacobian) @ objective.scales)
+    if is_rounded.any() and step < _LONG_STEP:
+        coarse = differences.jacobian(lambda: read_all(quantities), values, _LONG_STEP, order=2)
+        jacobian[is_rounded] = coarse[is_rounded]
+    return jacobian
+
+
 def _bound_curvature(optimiser: Optimiser, hessian: np.ndarray, noise: np.ndarray) -> np.ndarray:
     """A matrix to add to the Hessian, which gives finite errors to estimates on a bound.
 
@@ -110,7 +124,7 @@ def _bound_curvature(optimiser: Optimiser, hessian: np.ndarray, noise: np.ndarra
     its curvature. So g² counts as curvature, unless g is too small for the search to resolve.
     """
     point, active = optimiser.point, optimiser.active_bounds()
-    excess = point.gradient**2 - 200 * optimiser.resolution() * abs(hessian.diagonal())
+    excess = point.gradient**2 - 200 * optimiser.visible_change() * abs(hessian.diagonal())
     at_bounds = np.diag(active * excess.clip(0) / optimiser.objective.variance(point))
     # On a bound, a minimum may have a negative profile curvature. Raise that to 0.
     inner, outer = np.ix_(~active, ~active), np.ix_(active, active)

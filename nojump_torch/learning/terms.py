@@ -2,9 +2,8 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -13,15 +12,12 @@ from torch import Tensor
 from ..base.errors import InputError
 from ..clicks import ClickRecords, log_likelihood
 from ..clicks.records import flat_records
-from ..dynamics import Result, solve
-from ..model import Model
 from .curves import MeasuredCurves, checked_series
 from .differences import FiniteDifferences
+from .experiment import EXACT, Experiment
 from .parameters import Quantity
 from .unknowns import flatten
 
-# The relative error of the exact solver, with a margin, and that of an ODE solver by default.
-EXACT, ADAPTIVE = 1e-13, 1e-8
 _PLOTTED_TIMES = 41
 
 
@@ -34,20 +30,18 @@ class Comparison(NamedTuple):
     fitted: np.ndarray
 
 
-@dataclass(frozen=True)
-class Experiment:
-    """The model, state and solver options of one data set. `build` uses the current unknowns."""
+class Loss(NamedTuple):
+    """The value of a term.
 
-    build: Callable[[], tuple[Model, Any]]
-    options: Mapping[str, Any]
+    Attributes:
+        noise: A bound on its numerical error.
+        floor: The least reduction that its gradient can foretell. This is of second order in the
+            errors of the predictions, and so lies far below `noise`.
+    """
 
-    def solve(self, times: Any) -> Result:
-        return solve(*self.build(), times, **{"progress": False, **self.options})
-
-    def precision(self) -> float:
-        method, model = self.options.get("method", "auto"), self.build()[0]
-        is_exact = method == "exact" or (method == "auto" and not model.time_dependent)
-        return EXACT if is_exact else max(self.options.get("rtol") or ADAPTIVE, EXACT)
+    value: Tensor
+    noise: float
+    floor: float
 
 
 class Term(ABC):
@@ -55,21 +49,41 @@ class Term(ABC):
 
     Attributes:
         count: The number of measured points, or of waits in the records.
-        precision: The relative error of what the solver computes for it.
+        solver_precision: The relative error of what the solver computes for it.
+        rounding: The relative error that a large carrier adds, once that has been measured.
     """
 
     count: int
-    precision: float
+    solver_precision = EXACT
+    rounding = 0.0
+
+    @property
+    def precision(self) -> float:
+        return max(self.solver_precision, self.rounding)
 
     @abstractmethod
-    def loss(self) -> tuple[Tensor, float]:
-        """The value, and a bound on its numerical error."""
+    def loss(self) -> Loss: ...
 
     def value(self) -> Tensor:
-        return self.loss()[0]
+        return self.loss().value
 
     def comparisons(self) -> list[Comparison]:
         return []
+
+
+class DataTerm(Term):
+    """A term that compares an experiment with data.
+
+    Attributes:
+        duration: The time over which the model is followed.
+    """
+
+    experiment: Experiment
+    duration: float
+
+    @abstractmethod
+    def outputs(self) -> np.ndarray:
+        """The predictions, in units in which a change of 1 is a large one."""
 
 
 class SumOfSquares(Term):
@@ -79,10 +93,11 @@ class SumOfSquares(Term):
     def sides(self) -> tuple[Tensor, Tensor]:
         """The vectors `left` and `right`, in units of the standard error."""
 
-    def loss(self) -> tuple[Tensor, float]:
+    def loss(self) -> Loss:
         residuals, rounding = self.residuals()
-        noise = (residuals.detach() * rounding).norm() + rounding.square().sum() / 2
-        return residuals.square().sum() / 2, noise.item()
+        floor = rounding.square().sum().item() / 2
+        noise = (residuals.detach() * rounding).norm().item() + floor
+        return Loss(residuals.square().sum() / 2, noise, floor)
 
     @torch.no_grad()
     def gauss_newton(
@@ -95,7 +110,7 @@ class SumOfSquares(Term):
             lambda: flatten([self.residuals()[0]]), flatten([residuals]), step, order
         )
         hessian = J.T @ J
-        noise = (rounding.norm().item() / (step * differences.sizes)) ** 2
+        noise = (rounding.norm().item() / (step * differences.scales)) ** 2
         return hessian, noise + 10 * self.precision * hessian.diagonal()
 
     @torch.enable_grad()  # without gradients the solver may interpolate, and round differently
@@ -110,17 +125,20 @@ class SumOfSquares(Term):
         return left - right, self.precision * torch.maximum(left.abs(), right.abs()).detach()
 
 
-class ChiSquared(SumOfSquares):
-    """½ χ² of measured curves."""
+class ChiSquared(SumOfSquares, DataTerm):
+    """½ χ² of measured curves. WTDs without errors are taken in units of `wtd_unit`."""
 
-    def __init__(self, experiment: Experiment, curves: MeasuredCurves) -> None:
+    def __init__(self, experiment: Experiment, curves: MeasuredCurves, wtd_unit: float) -> None:
         model, self.experiment, self.times = experiment.build()[0], experiment, curves.times
         self.series, device = checked_series(curves, model.channels), model.device
-        self.count, self.precision = len(curves), experiment.precision()
+        self.count, self.solver_precision = len(curves), experiment.precision()
+        self.duration = self.times[-1].item() or 1.0
         self.has_errors = all(series.errors is not None for series in self.series)
         measured = torch.cat([series.values.flatten() for series in self.series]).to(device)
         errors = [
-            torch.ones_like(series.values) if series.errors is None else series.errors
+            torch.full_like(series.values, wtd_unit if series.kind == "wtd" else 1.0)
+            if series.errors is None
+            else series.errors
             for series in self.series
         ]
         self._present = (~measured.isnan()).nonzero()[:, 0]
@@ -130,6 +148,10 @@ class ChiSquared(SumOfSquares):
     def sides(self) -> tuple[Tensor, Tensor]:
         predicted = torch.cat([curve.flatten() for curve in self._predict()])
         return predicted[self._present] / self._errors, self._measured
+
+    def outputs(self) -> np.ndarray:
+        size = self._measured.square().mean().sqrt().item() or 1.0
+        return flatten([self.sides()[0]]) / size
 
     def comparisons(self) -> list[Comparison]:
         def rows(curves: list[Tensor]) -> np.ndarray:
@@ -152,25 +174,34 @@ class ChiSquared(SumOfSquares):
         return [series.select(curves[series.kind], result.channels) for series in self.series]
 
 
-class NegativeLogLikelihood(Term):
+class NegativeLogLikelihood(DataTerm):
     """−ln likelihood, summed over the records."""
-
-    precision = EXACT
 
     def __init__(self, experiment: Experiment, records: ClickRecords) -> None:
         if not len(records):
             raise InputError("data holds no record. Give at least one, with or without clicks.")
         self.experiment, self.records = experiment, records
         self.count = int(records.counts.sum()) + len(records)
+        flat = flat_records(records)
+        self.duration, self._waits = float(flat.durations.max()) or 1.0, flat.counts + 1
 
-    def loss(self) -> tuple[Tensor, float]:
+    def loss(self) -> Loss:
+        log_densities = self._log_densities()
+        noise = EXACT * (log_densities.abs().sum().item() + self.count)
+        noise += self.rounding * math.sqrt(self.count)
+        return Loss(-log_densities.sum(), noise, self.count * self.precision**2 / 2)
+
+    def outputs(self) -> np.ndarray:
+        return flatten([self._log_densities()]) / np.sqrt(self._waits)
+
+    def _log_densities(self) -> Tensor:
         log_densities = log_likelihood(*self.experiment.build(), self.records)
         if log_densities.numel() != len(self.records):
             raise InputError(
                 "Records are fitted with one model and one state, but these have the batch shape "
                 f"{tuple(log_densities.shape[:-1])}. Pass lists of states and of data sets instead."
             )
-        return -log_densities.sum(), EXACT * (log_densities.abs().sum().item() + self.count)
+        return log_densities
 
     def scorer(self) -> Callable[[ClickRecords], float]:
         """A function that gives the log-likelihood of any records, at the current unknowns."""
@@ -193,7 +224,7 @@ class NegativeLogLikelihood(Term):
 class RoughnessPenalty(SumOfSquares):
     """½ strength · Σ_j (value_{j+1} − value_j)², along the last axis of a quantity."""
 
-    count, precision = 0, EXACT
+    count = 0
 
     def __init__(self, quantity: Quantity, strength: float) -> None:
         self.quantity, self.strength = quantity, strength

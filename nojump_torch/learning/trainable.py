@@ -38,7 +38,7 @@ class TrainableRate(Trainable):
 
     def __init__(self, start: Numbers) -> None:
         rate = _checked(start, "start of TrainableRate", check_rate)
-        super().__init__(rate, typical_sizes(rate))
+        super().__init__(rate, _units(rate))
 
     def forward(self) -> Tensor:
         # abs() has no gradient at 0.
@@ -63,8 +63,8 @@ class TrainableEfficiency(Trainable):
         return folded.where(folded <= 1, 2 - folded)
 
 
-def typical_sizes(start: Tensor) -> Tensor:
-    """The size of each starting value. A zero takes that of the largest entry, or else 1."""
+def _units(start: Tensor) -> Tensor:
+    """The size of each start. A zero takes that of the largest entry, or else 1."""
     sizes = start.abs()
     largest = sizes.max()
     return sizes.where(sizes > 0, largest.where(largest > 0, 1.0))

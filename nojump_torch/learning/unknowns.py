@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from ..base.errors import InputError
 from ..base.tensors import real_view
-from .trainable import Trainable, typical_sizes
+from .trainable import Trainable
 
 Bounds = tuple[float, float]
 UNBOUNDED, RATE, EFFICIENCY = (-math.inf, math.inf), (0.0, math.inf), (0.0, 1.0)
@@ -97,16 +97,6 @@ class Unknowns:
 
     def split(self, vector: np.ndarray) -> list[np.ndarray]:
         return np.split(vector, np.cumsum(self._counts)[:-1])
-
-    def typical(self, start: np.ndarray) -> np.ndarray:
-        """The order of magnitude of each unknown, guessed from its start and its bounds."""
-        sizes = []
-        for block, values in zip(self.blocks, self.split(start), strict=True):
-            size = typical_sizes(torch.from_numpy(values))
-            if block.bounds != RATE:  # only rates span many orders of magnitude
-                size = torch.full_like(size, 1 if block.bounds == EFFICIENCY else size.max().item())
-            sizes.append(size)
-        return flatten(sizes)
 
     def write(self, x: np.ndarray) -> None:
         for block, values in zip(self.blocks, self.split(x), strict=True):

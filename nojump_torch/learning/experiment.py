@@ -1,0 +1,73 @@
+"""The model and state behind one data set."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+
+from ..base.rates import check_efficiency, check_rate
+from ..base.tensors import real_view
+from ..dynamics import Result, solve
+from ..model import Input, Model, tensors_of_state
+from .unknowns import flatten
+
+# The relative error of the exact solver, with a margin, and that of an ODE solver by default.
+EXACT, ADAPTIVE = 1e-13, 1e-8
+# Where functions of time are sampled. Irrational steps keep clear of the nodes of a drive.
+_FRACTIONS = np.arange(1, 9) * (math.sqrt(5) - 1) / 2 % 1
+
+
+@dataclass(frozen=True)
+class Experiment:
+    """The model, state and solver options of one data set. `build` uses the current unknowns."""
+
+    build: Callable[[], tuple[Model, Any]]
+    options: Mapping[str, Any]
+
+    def solve(self, times: Any) -> Result:
+        return solve(*self.build(), times, **{"progress": False, **self.options})
+
+    def precision(self) -> float:
+        method, model = self.options.get("method", "auto"), self.build()[0]
+        is_exact = method == "exact" or (method == "auto" and not model.time_dependent)
+        return EXACT if is_exact else max(self.options.get("rtol") or ADAPTIVE, EXACT)
+
+    def phase(self, duration: float) -> float:
+        """The largest energy times the duration."""
+        energies = [_sampled(x, duration) for x in self.build()[0].inputs() if x.symmetry]
+        return duration * max((abs(values).max(initial=0) for values in energies), default=0.0)
+
+    def input_reader(self, duration: float) -> Callable[[], np.ndarray]:
+        """A function that gives the model's inputs and the state, as numbers without a unit."""
+        weights = [_weight(x, duration) for x in self.build()[0].inputs()]
+
+        def read() -> np.ndarray:
+            model, state = self.build()
+            parts = [
+                w * _sampled(x, duration) for w, x in zip(weights, model.inputs(), strict=True)
+            ]
+            return np.concatenate(
+                [*parts, flatten([real_view(x) for x in tensors_of_state(state)])]
+            )
+
+        return read
+
+
+def _sampled(found: Input, duration: float) -> np.ndarray:
+    part = found.coefficient
+    times = (duration * _FRACTIONS).tolist() if part.time_dependent else [0.0]
+    return flatten([real_view(part.given(t, torch.float64, None)) for t in times])
+
+
+def _weight(found: Input, duration: float) -> float:
+    """The factor that takes the unit off an input."""
+    if found.symmetry or found.coefficient.check is check_rate:
+        return duration
+    if found.coefficient.check is check_efficiency:
+        return 1.0
+    # A jump operator may hold the root of its rate.
+    size = abs(_sampled(found, duration)).max(initial=0)
+    return 1 / size if size else math.sqrt(duration)
