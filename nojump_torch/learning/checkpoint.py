@@ -49,7 +49,7 @@ class Checkpoint:
             raise self._mismatch("other starting values")
         self._fingerprint = arrays["fingerprint"]
         damping, losses = archive.metadata["damping"], arrays["losses"].tolist()
-        measured = [arrays[key] if key in arrays else None for key in _OPTIONAL]
+        measured = [arrays.get(key) for key in _OPTIONAL]
         start, x, hessian = arrays["start"], arrays["x"], arrays["hessian"]
         return OptimiserState(start, x, hessian, damping, losses, *measured)
 

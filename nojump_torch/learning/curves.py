@@ -1,9 +1,12 @@
 """Measured curves, and the model's prediction of them."""
 
-from collections.abc import Iterator, Mapping
+import math
+import re
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -16,6 +19,18 @@ from .curves_file import put_curve, read_curves
 
 # A channel's label or index, a site, or None for a curve that has neither.
 Column = str | int | None
+
+COUNT_FROM_0 = "The model counts from 0, so subtract 1 from each."
+NORMALISE = {
+    "p_no": "Divide it and its errors by 100, or by the number of runs.",
+    "log_p_no": "Give the natural logarithm of a probability, which is at most 0.",
+    "wtd": "Divide per cent by 100, and counts by the number of runs and the width of the bin.",
+    "occupations": "Divide it and its errors by 100, or by the number of runs.",
+}
+# Noise may lift a probability above 1, but not above this by more than a few standard errors.
+_MOST_PROBABILITY, _STANDARD_ERRORS = 2.0, 3.0
+# The area under a WTD gets more room, as a coarse grid of times can overstate it.
+_MOST_AREA, _FEWEST_TIMES = 5.0, 5
 
 
 @dataclass(frozen=True)
@@ -31,6 +46,10 @@ class Series:
     values: Tensor
     errors: Tensor | None
     width: int | None = None
+
+    def lowest(self) -> Tensor:
+        """The least that each true value is likely to be."""
+        return self.values - (0 if self.errors is None else _STANDARD_ERRORS * self.errors)
 
     def select(self, curve: Tensor, channels: list[str]) -> Tensor:
         """The model's prediction of this series, in the shape of `values`."""
@@ -52,23 +71,30 @@ class Series:
                 return channels.index(column)
             if folded.count(column.casefold()) == 1:
                 return folded.index(column.casefold())
+            is_one_off = str(one_lower(column)).casefold() in folded
             raise InputError(
                 f"The measured wtd names the channel {column!r}, which the model lacks. "
                 f"{suggestion(column, channels)}"
+                + f" Or are the labels counted from 1? {COUNT_FROM_0}"
+                * is_one_off
             )
         if self.width not in (None, count) or column >= count:
             places = "channels" if self.kind == "wtd" else "sites"
             given = f"{self.width} columns" if self.width else f"a curve for number {column}"
+            remedy = f"To give only some {places}, pass a dict with a curve for each."
+            if not self.width:
+                remedy = "If yours are counted from 1, subtract 1 from each."
             raise InputError(
                 f"The measured {self.kind} has {given}, but the model has {count} {places}, "
-                f"counted from 0. To give only some {places}, pass a dict with a curve for each."
+                f"counted from 0. {remedy}"
             )
         return column
 
 
 class MeasuredCurves:
-    """Curves to fit by weighted least squares. Give any of them; NaN marks a missing point.
+    """Curves to fit by weighted least squares. Give any of them.
 
+    NaN marks a missing point, and so does a masked value, error or time.
     Batch axes stand for the batch of the model or state, or for repeated measurements.
 
     Args:
@@ -80,6 +106,7 @@ class MeasuredCurves:
         errors: The standard error of each point: one number, or a dict such as
             `{"p_no": 0.01, "wtd": array}`, whose entries broadcast with their curves. Without
             errors, all points weigh the same, and `fit` takes their noise from the residuals.
+            Beside other curves, WTDs then count in units of their largest value.
 
     Attributes:
         times: Shape (T,), sorted. `p_no`, `log_p_no`, `wtd`, `occupations` and `errors` give
@@ -100,20 +127,27 @@ class MeasuredCurves:
         given = {kind: values for kind, values in curves.items() if values is not None}
         if p_no is not None and log_p_no is not None:
             raise InputError("p_no and log_p_no would count one measurement twice. Drop one.")
+        times, is_masked = _filled(times, 0.0), _mask(times, "times")
         grid = _real(times, "times")
         require_real(grid, "times")
         if grid.ndim != 1:
             raise InputError(f"times must be 1-D, but its shape is {tuple(grid.shape)}.")
-        grid, order = grid.sort(stable=True)
-        self.times = as_times(grid.to(as_tensor(times, "times").dtype))
+        order = grid.argsort(stable=True)
+        order = order[~is_masked[order]]
+        if len(grid) and not len(order):
+            raise InputError("times are all masked, so there is no measured value. Unmask some.")
+        self.times = as_times(grid[order].to(as_tensor(times, "times").dtype))
+        rows = _Rows(len(grid), order)
         self._series = [
             series
             for kind, values in given.items()
-            for series in _split(kind, values, _part(errors, kind, given, "errors"), order)
+            for series in _split(kind, values, _part(errors, kind, given, "errors"), rows)
             if not series.values.isnan().all()
         ]
         if not self._series:
             raise InputError("There is no measured value. Give p_no, log_p_no, wtd or occupations.")
+        for series in self._series:
+            _require_probability(series)
 
     @classmethod
     def load(cls, path: PathLike, *, errors: float | None = None) -> Self:
@@ -179,6 +213,63 @@ def checked_series(curves: MeasuredCurves, channels: list[str]) -> list[Series]:
     return all_series
 
 
+def one_lower(column: Column) -> Column:
+    """The number before this one, also in a label such as "loss[2]". None if there is none."""
+    if isinstance(column, str) and (found := re.fullmatch(r"(.*?)(\d+)(\D*)", column)):
+        return f"{found[1]}{int(found[2]) - 1}{found[3]}" if int(found[2]) else None
+    return column - 1 if isinstance(column, int) and column else None
+
+
+def require_densities(all_series: Sequence[Series], times: Tensor) -> None:
+    """Refuse a WTD whose area is far above 1. Only for a constant model, since pulses alias."""
+    for series in all_series:
+        for row in series.lowest().reshape(-1, len(times)) if series.kind == "wtd" else ():
+            values, at = row[~row.isnan()], times[~row.isnan()].double()
+            if len(at) < _FEWEST_TIMES:
+                continue
+            # Noise in a long tail must not add up to an area, so leave out a band around 0.
+            band = values.max() / 10 + (series.errors is None) * 2 * (-values.min()).clamp_min(0)
+            heights = torch.minimum(values[1:], values[:-1]) - band.clamp_min(0)
+            if (area := heights.clamp_min(0) @ at.diff()) > _MOST_AREA:
+                raise InputError(
+                    f"The measured wtd[{series.column!r}] must be a probability density, but its "
+                    f"area is at least {area:.3g}. It may be in per cent, raw counts, or another "
+                    f"unit than 1/times. {NORMALISE['wtd']}"
+                )
+
+
+def _require_probability(series: Series) -> None:
+    limits = {"p_no": _MOST_PROBABILITY, "log_p_no": math.log(_MOST_PROBABILITY)}
+    if series.kind in limits:
+        is_valid = ~(series.lowest() > limits[series.kind])
+        demand = "be a probability" if series.kind == "p_no" else "be ln of a probability"
+        remedy = f"It may be in per cent or raw counts. {NORMALISE[series.kind]}"
+        require(is_valid, series.values, series.kind, demand, remedy)
+
+
+class _Rows(NamedTuple):
+    """How many times were given, and the positions of those that are kept, in rising order."""
+
+    given: int
+    order: Tensor
+
+
+def _filled(values: Any, fill: float) -> Any:
+    """The values with `fill` for each masked entry, also inside lists."""
+    if isinstance(values, np.ma.MaskedArray) and values.dtype.kind in "biufc":
+        return np.where(np.ma.getmaskarray(values), fill, values.data)
+    if isinstance(values, list | tuple):
+        return [_filled(item, fill) for item in values]
+    return values
+
+
+def _mask(values: Any, name: str) -> Tensor:
+    """Which entries are masked: those that change with the fill."""
+    return (
+        _real(_filled(values, math.nan), name).isnan() & ~_real(_filled(values, 0.0), name).isnan()
+    )
+
+
 def _real(values: Any, name: str) -> Tensor:
     tensor = as_tensor(values, name).detach()
     if tensor.is_complex():
@@ -198,7 +289,7 @@ def _part(errors: Any, key: Any, curves: Mapping[Any, Any], name: str) -> Any:
     return errors[key]
 
 
-def _split(kind: str, values: Any, errors: Any, order: Tensor) -> Iterator[Series]:
+def _split(kind: str, values: Any, errors: Any, rows: _Rows) -> Iterator[Series]:
     has_columns = kind in ("wtd", "occupations")
     if has_columns and isinstance(values, Mapping):
         for key, curve in values.items():
@@ -206,30 +297,32 @@ def _split(kind: str, values: Any, errors: Any, order: Tensor) -> Iterator[Serie
             if not is_label and not (hasattr(key, "__index__") and key >= 0):
                 raise InputError(f"{kind} has the key {key!r}. Use whole numbers, counted from 0.")
             part = _part(errors, key, values, f"errors of {kind}")
-            checked = _checked(f"{kind}[{key!r}]", curve, part, order, -1)
+            checked = _checked(f"{kind}[{key!r}]", curve, part, rows, -1)
             yield Series(kind, key if is_label else int(key), *checked)
     elif has_columns:
-        table, sigma = _checked(kind, values, errors, order, -2)
+        table, sigma = _checked(kind, values, errors, rows, -2)
         for k in range(width := table.shape[-1]):
             yield Series(kind, k, table[..., k], None if sigma is None else sigma[..., k], width)
     else:
-        yield Series(kind, None, *_checked(kind, values, errors, order, -1))
+        yield Series(kind, None, *_checked(kind, values, errors, rows, -1))
 
 
 def _checked(
-    name: str, values: Any, errors: Any, order: Tensor, axis: int
+    name: str, values: Any, errors: Any, rows: _Rows, axis: int
 ) -> tuple[Tensor, Tensor | None]:
     """Values and errors of one shape, sorted along their time `axis`."""
-    curve = _real(values, name)
-    if curve.ndim < -axis or curve.shape[axis] != len(order):
+    curve, order = _real(_filled(values, math.nan), name), rows.order
+    if curve.ndim < -axis or curve.shape[axis] != rows.given:
         raise InputError(
-            f"{name} must have shape (..., {len(order)}{', columns' * (axis == -2)}), a value for "
+            f"{name} must have shape (..., {rows.given}{', columns' * (axis == -2)}), a value for "
             f"each time, but its shape is {tuple(curve.shape)}."
         )
+    is_dropped = torch.ones(rows.given, dtype=torch.bool, device="cpu").index_fill(0, order, False)
+    curve = curve.masked_fill(is_dropped[:, None] if axis == -2 else is_dropped, math.nan)
     require(~curve.isinf(), curve, name, "be finite", "Mark a missing point with NaN.")
     if errors is None:
         return curve.index_select(axis, order), None
-    sigma = _real(errors, name := f"errors of {name}")
+    sigma = _real(_filled(errors, math.nan), name := f"errors of {name}")
     try:
         sigma = sigma.expand_as(curve)
     except RuntimeError:
@@ -237,6 +330,7 @@ def _checked(
             f"{name} must broadcast to the shape {tuple(curve.shape)}, but their shape is "
             f"{tuple(sigma.shape)}."
         ) from None
+    curve = curve.masked_fill(_mask(errors, name), math.nan)
     valid = curve.isnan() | (sigma.isfinite() & (sigma > 0))
     require(valid, sigma, name, "be positive", "Leave out a point without an error, as NaN.")
     return curve.index_select(axis, order), sigma.index_select(axis, order)

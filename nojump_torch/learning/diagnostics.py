@@ -10,12 +10,13 @@ from ..base.listing import listing
 from ..clicks.records import ClickRecords, flat_records, unchecked_records
 from .optimiser import Optimiser
 from .result import UNDETERMINED_NOTES, FitResult, estimate_rows
+from .slips import slip_warnings
 from .terms import NegativeLogLikelihood
 
 # The significance level of the goodness-of-fit tests.
 _SIGNIFICANCE = 1e-5
-# Above this relative rounding, finite differences give no usable curvature.
-_MOST_ROUNDING = 1e-3
+# Above this relative rounding, finite differences can spoil the errors by several per cent.
+_MOST_ROUNDING = 3e-4
 _SPEEDS = (0.67, 0.8, 0.87, 0.94, 1.06, 1.15, 1.25, 1.5)
 # The bins of the waiting times, in units of their mean.
 _WAIT_EDGES = np.array([0, 1 / 16, 1 / 4, 1 / 2, 1, 2, 4, np.inf])
@@ -39,11 +40,11 @@ def fit_warnings(result: FitResult, optimiser: Optimiser) -> list[str]:
             f"The data do not determine {listing(names, 6)}. "
             "Fix some parameters, or add other data."
         )
-    if rounding := _unresolved(optimiser):
+    if _is_unresolved(result, optimiser):
         messages.append(
-            f"Double precision cannot resolve this fit: rounding blurs the predictions by {rounding:.0e} "
-            "of their size, which spoils the estimates or their errors. Subtract any large carrier "
-            "frequency from the energies, and fit the detunings."
+            "Double precision cannot resolve this fit: the rounding of large values spoils the "
+            "estimates or their errors. Subtract any carrier frequency from the energies, and fit "
+            "the detunings."
         )
     if result.noise is not None and math.isnan(result.noise):
         messages.append("No point is left over to tell the noise from. Give the curves errors.")
@@ -56,17 +57,26 @@ def fit_warnings(result: FitResult, optimiser: Optimiser) -> list[str]:
                 "wrong, the errors are too small, a penalty is too strong, or this is a local "
                 "minimum: try another start."
             )
-    return messages + (_record_warnings(optimiser) if result.converged else [])
+    messages += _record_warnings(optimiser) if result.converged else []
+    if slips := slip_warnings(optimiser, has_doubts=bool(messages)):
+        # The other doubts are likely to be its symptoms, so they must not be read alone.
+        link = ["This may also explain what follows."] if messages else []
+        return [" ".join(slips + link + messages)]
+    return messages
 
 
-def _unresolved(optimiser: Optimiser) -> float:
-    """The relative rounding of the predictions if it matters to the fit, and else 0."""
+def _is_unresolved(result: FitResult, optimiser: Optimiser) -> bool:
+    """Whether the rounding of a large carrier matters to the estimates or their errors."""
     objective = optimiser.objective
     roundings = np.array([term.rounding for term in objective.terms])
     # How many standard errors rounding can move an estimate by.
     shift = math.sqrt(2 * optimiser.point.floors[roundings > 0].sum())
-    matters = roundings.max() > _MOST_ROUNDING or (objective.knows_noise and shift > 1)
-    return float(roundings.max()) if matters else 0.0
+    if roundings.max() > _MOST_ROUNDING or (objective.knows_noise and shift > 1):
+        return True
+    # A detuning that a carrier swallows whole makes no noise: it just seems to have no effect.
+    return bool(result.undetermined) and any(
+        term.experiment.phase_rounding(term.duration) > 0.1 for term in objective.data_terms
+    )
 
 
 def _record_warnings(optimiser: Optimiser) -> list[str]:

@@ -35,10 +35,11 @@ class Experiment:
         is_exact = method == "exact" or (method == "auto" and not model.time_dependent)
         return EXACT if is_exact else max(self.options.get("rtol") or ADAPTIVE, EXACT)
 
-    def phase(self, duration: float) -> float:
-        """The largest energy times the duration."""
+    def phase_rounding(self, duration: float) -> float:
+        """The phase that the last digit of the largest energy gathers in this time."""
         energies = [_sampled(x, duration) for x in self.build()[0].inputs() if x.symmetry]
-        return duration * max((abs(values).max(initial=0) for values in energies), default=0.0)
+        largest = max((abs(values).max(initial=0) for values in energies), default=0.0)
+        return duration * math.ulp(largest)
 
     def input_reader(self, duration: float) -> Callable[[], np.ndarray]:
         """A function that gives the model's inputs and the state, as numbers without a unit."""

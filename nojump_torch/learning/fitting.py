@@ -17,6 +17,7 @@ from .parameters import Quantity, collect_parameters
 from .problem import as_data_sets, data_terms, non_negative, penalties
 from .progress_log import FitLogger, ProgressLog
 from .result import FitResult
+from .slips import refuse_impossible_numbering
 from .summary import final_result
 from .terms import SumOfSquares, Term
 from .unknowns import Unknowns
@@ -108,6 +109,7 @@ def _make_optimiser(
     try:
         point = objective.first_point(state.start)
         if not point.is_finite:
+            refuse_impossible_numbering(objective, state.start)
             raise InputError(
                 "The loss or its gradient is not finite at the start: the model cannot give these "
                 "data. Start each rate and efficiency above 0, and check the initial state."

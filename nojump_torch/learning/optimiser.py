@@ -1,7 +1,7 @@
 """Damped Newton steps within bounds: Levenberg–Marquardt for squares, BFGS for a likelihood.
 
-SciPy's optimisers cannot do this job, because they neither hand out nor take back their curvature
-and trust radius, without which a checkpoint cannot resume with the same steps.
+SciPy's optimisers that can end exactly on a bound cannot restart from a saved curvature and step
+size, so a checkpoint could not resume with the same steps.
 """
 
 import math
@@ -100,6 +100,8 @@ class Optimiser:
         complete |= self._is_slow()
         if self._measured is None or not self._is_measured(complete):
             self._calibrate()
+            if any(term.rounding for term in self.objective.terms):  # its noise has changed
+                self.point = self.objective.evaluate(self.point.x)
             found = self.objective.curvature(self.point, complete)
             eigensystem = Eigensystem.of(found.hessian, found.hessian_noise)
             self._measured = self.point, found

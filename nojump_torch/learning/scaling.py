@@ -44,7 +44,7 @@ def measured_scales(
     inputs = _Probe(unknowns, x, lambda: _input_reader(terms))
     outputs = _Probe(unknowns, x, lambda: lambda: np.concatenate([t.outputs() for t in terms]))
     floor = 100 * max(term.precision for term in terms)
-    for at, k in enumerate(np.flatnonzero(chosen)):
+    for at, k in enumerate(np.flatnonzero(chosen).tolist()):
         if math.isinf(scales[at]):
             # A rate has a true zero, so doubling it means the same in any unit.
             least = x[k] if unknowns.lower[k] == 0 else 0.0
@@ -62,10 +62,11 @@ def measured_rounding(
     """The relative noise that a large carrier puts on a term's predictions.
 
     It is their scatter about a polynomial along a short line, much as in Moré and Wild's ECnoise.
-    The bound ε E t only says whether to look: a carrier that no unknown touches often costs nothing.
+    The bound ε E t only says whether to look: a fixed carrier often costs nothing.
     """
     unknowns.write(x)
-    bound = _EPSILON * max(term.experiment.phase(term.duration), (abs(x) / scales).max())
+    bound = _EPSILON * (abs(x) / scales).max()
+    bound = max(bound, term.experiment.phase_rounding(term.duration))
     if bound <= term.solver_precision:
         return 0.0
     # Unequal speeds keep the line off a symmetry, such as a shift of all energies.
@@ -109,7 +110,7 @@ class _Probe:
                 self.unknowns.write(moved)
                 with np.errstate(all="ignore"):
                     change = abs(self._read() - self._centre).max(initial=0)
-            except (InputError, OverflowError):
+            except (ValueError, ArithmeticError, torch.linalg.LinAlgError):  # far out of range
                 continue
             finally:
                 self.unknowns.write(self.x)

@@ -59,7 +59,8 @@ def read_all(quantities: Sequence[Quantity]) -> np.ndarray:
 @torch.no_grad()
 def final_result(optimiser: Optimiser, quantities: Sequence[Quantity]) -> FitResult:
     """The estimates with their standard errors and warnings, once the search has ended."""
-    objective, point, curvature = optimiser.objective, optimiser.point, optimiser.curvature()
+    curvature = optimiser.curvature()
+    objective, point = optimiser.objective, optimiser.point
     objective.unknowns.write(point.x)
     result = interim_result(optimiser, quantities)
     jacobian = _jacobian(optimiser, quantities, result.values.numpy())

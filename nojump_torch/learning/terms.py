@@ -1,9 +1,11 @@
 """The terms of a fit's loss: χ² of curves, −ln likelihood of records, and penalties."""
 
+import copy
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import NamedTuple
+from dataclasses import replace
+from typing import NamedTuple, Self
 
 import numpy as np
 import torch
@@ -11,8 +13,8 @@ from torch import Tensor
 
 from ..base.errors import InputError
 from ..clicks import ClickRecords, log_likelihood
-from ..clicks.records import flat_records
-from .curves import MeasuredCurves, checked_series
+from ..clicks.records import flat_records, unchecked_records
+from .curves import COUNT_FROM_0, MeasuredCurves, checked_series, one_lower, require_densities
 from .differences import FiniteDifferences
 from .experiment import EXACT, Experiment
 from .parameters import Quantity
@@ -70,6 +72,10 @@ class Term(ABC):
     def comparisons(self) -> list[Comparison]:
         return []
 
+    def renumbered(self, what: str) -> Self:
+        """The term with its "channels" or "sites" numbered one lower, or itself if one is 0."""
+        return self
+
 
 class DataTerm(Term):
     """A term that compares an experiment with data.
@@ -104,7 +110,9 @@ class SumOfSquares(Term):
         self, differences: FiniteDifferences, order: int
     ) -> tuple[np.ndarray, np.ndarray]:
         """JᵀJ for the Jacobian J of the residuals, and its numerical error as a diagonal."""
-        step = self.precision ** (1 / (order + 1)) / order**3
+        # The solver's precision is a generous bound, but the rounding is as measured.
+        power = 1 / (order + 1)
+        step = max(self.solver_precision**power / order**3, self.rounding**power)
         residuals, rounding = self.residuals()
         J = differences.jacobian(
             lambda: flatten([self.residuals()[0]]), flatten([residuals]), step, order
@@ -131,6 +139,8 @@ class ChiSquared(SumOfSquares, DataTerm):
     def __init__(self, experiment: Experiment, curves: MeasuredCurves, wtd_unit: float) -> None:
         model, self.experiment, self.times = experiment.build()[0], experiment, curves.times
         self.series, device = checked_series(curves, model.channels), model.device
+        if not model.time_dependent:
+            require_densities(self.series, self.times)
         self.count, self.solver_precision = len(curves), experiment.precision()
         self.duration = self.times[-1].item() or 1.0
         self.has_errors = all(series.errors is not None for series in self.series)
@@ -148,6 +158,25 @@ class ChiSquared(SumOfSquares, DataTerm):
     def sides(self) -> tuple[Tensor, Tensor]:
         predicted = torch.cat([curve.flatten() for curve in self._predict()])
         return predicted[self._present] / self._errors, self._measured
+
+    def sides_by_kind(self) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+        """The fitted and the measured points of each kind of curve, in standard errors."""
+        names, sizes = zip(*((s.kind, s.values.numel()) for s in self.series), strict=True)
+        kinds = np.repeat(names, sizes)[self._present.numpy(force=True)]
+        fitted, measured = (flatten([side]) for side in self.sides())
+        return {kind: (fitted[kinds == kind], measured[kinds == kind]) for kind in names}
+
+    def renumbered(self, what: str) -> Self:
+        kind = {"channels": "wtd", "sites": "occupations"}[what]
+        lower = [one_lower(series.column) for series in self.series if series.kind == kind]
+        if not lower or None in lower:
+            return self
+        twin = copy.copy(self)
+        twin.series = [
+            replace(series, column=one_lower(series.column)) if series.kind == kind else series
+            for series in self.series
+        ]
+        return twin
 
     def outputs(self) -> np.ndarray:
         size = self._measured.square().mean().sqrt().item() or 1.0
@@ -184,6 +213,12 @@ class NegativeLogLikelihood(DataTerm):
         self.count = int(records.counts.sum()) + len(records)
         flat = flat_records(records)
         self.duration, self._waits = float(flat.durations.max()) or 1.0, flat.counts + 1
+        channels = len(experiment.build()[0].channels)
+        if flat.channels.all() and flat.channels.max(initial=-1) == channels:
+            raise InputError(
+                f"records.channels must be below {channels}, the model's number of channels, but "
+                f"they reach it and none is 0. They seem to be counted from 1. {COUNT_FROM_0}"
+            )
 
     def loss(self) -> Loss:
         log_densities = self._log_densities()
@@ -193,6 +228,14 @@ class NegativeLogLikelihood(DataTerm):
 
     def outputs(self) -> np.ndarray:
         return flatten([self._log_densities()]) / np.sqrt(self._waits)
+
+    def renumbered(self, what: str) -> Self:
+        flat = flat_records(self.records)
+        if what != "channels" or not len(flat.channels) or not flat.channels.all():
+            return self
+        twin = copy.copy(self)
+        twin.records = unchecked_records(*flat._replace(channels=flat.channels - 1))
+        return twin
 
     def _log_densities(self) -> Tensor:
         log_densities = log_likelihood(*self.experiment.build(), self.records)

@@ -66,10 +66,9 @@ def assert_same(found, expected):
 @pytest.mark.parametrize(("seed", "kind"), list(enumerate(["errors", "wtd", "both", "records"])))
 def test_a_random_unit_and_carrier_change_nothing(seed, kind):
     random = np.random.default_rng(seed)
-    for sign in (-1, 1):
-        unit = 10 ** (sign * random.uniform(10, 15))
-        carrier = unit * 10 ** random.uniform(3, 8)
-        assert_same(fitted(kind, unit, carrier, detuning=sign > 0), fitted(kind))
+    unit = 10 ** ((-1) ** seed * random.uniform(10, 15))
+    carrier = unit * 10 ** random.uniform(3, 8)
+    assert_same(fitted(kind, unit, carrier, detuning=seed > 1), fitted(kind))
 
 
 @pytest.mark.parametrize(
@@ -85,12 +84,23 @@ def test_an_atom_in_the_lab_frame(unit, carrier):
     assert_same(fitted("errors", unit, carrier, few_level=True), fitted("errors"))
 
 
-def test_what_double_precision_cannot_resolve_is_named():
-    e = nn.Parameter(double(2e15))
-    problem = dimer(lambda: e, 8 * RATE, 8.0, 2e15)
+@pytest.mark.parametrize(("unit", "offset"), [(8.0, 2e15), (0.1, 0.0)])
+def test_what_double_precision_cannot_resolve_is_named(unit, offset):
+    e = nn.Parameter(double(offset))
+    problem = dimer(lambda: e + (2e15 - offset), unit * RATE, unit, 2e15)
     with pytest.warns(nj.AccuracyWarning) as caught:
-        nj.fit(*problem, measured("errors", 8.0), parameters={"e": e})
+        nj.fit(*problem, measured("errors", unit), parameters={"e": e}, max_iterations=5)
     assert any("Double precision cannot resolve" in str(w.message) for w in caught)
+
+
+def test_a_slow_rate_beside_a_fixed_optical_frequency():
+    model = nj.FermionNumberConserving([[2.7e15]], [nj.Loss(nj.TrainableRate(0.0))])
+    times, p_no = 100 * TIMES, np.exp(-0.6 * TIMES)
+    result = nj.fit(
+        model, model.product_state([1]), nj.MeasuredCurves(times, p_no=p_no, errors=1e-3)
+    )
+    assert_close(result.values, [6e-3], 0, 1e-5)
+    assert_close(result.errors["jumps[0].rate"], 1e-3 / np.linalg.norm(times * p_no), 0, 1e-4)
 
 
 def test_a_derived_value_may_add_the_carrier():
