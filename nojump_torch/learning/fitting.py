@@ -17,6 +17,7 @@ from .parameters import Quantity, collect_parameters
 from .problem import as_data_sets, data_terms, non_negative, penalties
 from .progress_log import FitLogger, ProgressLog
 from .result import FitResult
+from .slips import refuse_impossible_numbering
 from .summary import final_result
 from .terms import SumOfSquares, Term
 from .unknowns import Unknowns
@@ -104,10 +105,11 @@ def _make_optimiser(
     show: bool | None,
 ) -> Optimiser:
     state = (saved and saved.load()) or OptimiserState(unknowns.start, unknowns.start)
-    objective = Objective(unknowns, terms, state.start, show)
+    objective = Objective(unknowns, terms, show)
     try:
-        point = objective.evaluate(state.start)
+        point = objective.first_point(state.start)
         if not point.is_finite:
+            refuse_impossible_numbering(objective, state.start)
             raise InputError(
                 "The loss or its gradient is not finite at the start: the model cannot give these "
                 "data. Start each rate and efficiency above 0, and check the initial state."
@@ -117,8 +119,8 @@ def _make_optimiser(
             saved.check_fingerprint(point)
     finally:
         unknowns.write(unknowns.start)
-    point = objective.evaluate(state.x) if state.losses else point
-    return Optimiser(objective, state, point, tolerance)
+    state.x = state.x if state.losses else point.x
+    return Optimiser(objective, state, tolerance)
 
 
 def _search(
