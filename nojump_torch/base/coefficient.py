@@ -1,7 +1,6 @@
 """A model's input: fixed numbers, trainable ones, or a function of time."""
 
 import copy
-import inspect
 from collections.abc import Callable
 from typing import Any, Self, TypeAlias, TypeVar
 
@@ -9,6 +8,8 @@ import torch
 from torch import Tensor, nn
 
 from .errors import InputError
+from .numpy_bridge import call_with_numpy
+from .signatures import takes_time
 from .tensors import Numbers, as_device, as_tensor, cast
 
 Source: TypeAlias = Numbers | Callable[..., Any]
@@ -51,7 +52,7 @@ class PrecisionModule(nn.Module):
 class Coefficient(PrecisionModule):
     """Holds one input, and checks it whenever it is read.
 
-    A callable with an argument is a function of time. One without is a constant that is
+    A callable that takes the time is a function of time. Any other is a constant that is
     computed anew for every solve, such as a network's profile in space.
     """
 
@@ -62,7 +63,7 @@ class Coefficient(PrecisionModule):
         self.name, self.check = name, check
         if hasattr(source, "full"):  # a QuTiP object is callable, yet a constant
             source = source.full()
-        self.time_dependent = callable(source) and _takes_time(source, name)
+        self.time_dependent = callable(source) and takes_time(source, name)
         if callable(source) or isinstance(source, nn.Parameter):
             self.source = source
         else:
@@ -124,7 +125,9 @@ class Coefficient(PrecisionModule):
             if (weight.is_floating_point() or weight.is_complex())
             and weight.dtype.to_real() != dtype
         }
-        return torch.func.functional_call(source, recast, time) if recast else source(*time)
+        if recast:
+            return call_with_numpy(torch.func.functional_call, (source, recast, time), self.name)
+        return call_with_numpy(source, time, self.name)
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
         stored = state.get(prefix + "source")
@@ -158,17 +161,3 @@ def frozen_at(module: Module, t: float, dtype: torch.dtype, device: torch.device
         return twin
 
     return freeze(module)
-
-
-def _takes_time(function: Callable[..., Any], name: str) -> bool:
-    try:
-        signature = inspect.signature(getattr(function, "forward", function))
-    except ValueError:  # built-in functions such as torch.cos
-        return True
-    inputs = [p for p in signature.parameters.values() if p.kind < p.KEYWORD_ONLY]
-    if any(p.default is p.empty and p.kind != p.VAR_POSITIONAL for p in inputs[1:]):
-        raise InputError(
-            f"{name} must be a function of the time alone, but it takes "
-            f"({', '.join(p.name for p in inputs)}). Bind the others with functools.partial."
-        )
-    return bool(inputs)

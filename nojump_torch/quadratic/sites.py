@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from typing import Any
 
 from ..base.errors import InputError
+from ..base.masks import require_unmasked
 
 Sites = int | slice | Iterable[int]
 
@@ -13,8 +14,11 @@ def as_sites(sites: Any, name: str) -> slice | list[int]:
     """The choice in a form that can be kept. None stands for all sites."""
     if sites is None or isinstance(sites, slice):
         return sites or slice(None)
+    require_unmasked(sites, name)
     listed = sites.tolist() if hasattr(sites, "tolist") else sites
     listed = list(listed) if isinstance(listed, Iterable) else [listed]
+    for site in listed:
+        require_unmasked(site, name)
     if any(isinstance(site, bool) or not hasattr(site, "__index__") for site in listed):
         raise InputError(
             f"{name} must be whole numbers in a list, range or slice, but it is {sites!r:.60}."
