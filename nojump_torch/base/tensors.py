@@ -10,9 +10,11 @@ from torch import Tensor
 from torch.autograd.forward_ad import unpack_dual
 
 from .errors import InputError
+from .masks import require_unmasked
 from .memory import require_memory
 
 Numbers: TypeAlias = complex | Sequence[Any] | np.ndarray | Tensor
+_NOT_PLAIN = (Tensor, np.ma.MaskedArray)
 
 
 def as_tensor(value: Any, name: str) -> Tensor:
@@ -33,10 +35,13 @@ def as_tensor(value: Any, name: str) -> Tensor:
             f"{name} must be numbers, but it is a function. Let a model's h, pairing, rate or "
             "efficiency depend on time instead, as in h=lambda t: chain(L, f(t))."
         )
+    require_unmasked(value, name)
     try:
-        if _holds_tensors(value):  # NumPy would cut the gradients
+        if _holds_tensors_or_masks(value):  # NumPy would cut the gradients, and drop the masks
             return torch.stack([cast(as_tensor(item, name), torch.float64) for item in value])
         array = np.asarray(value.toarray() if hasattr(value, "toarray") else value)
+    except InputError:
+        raise
     except (ValueError, RuntimeError):
         raise InputError(
             f"{name} must be a rectangular array of numbers on one device. "
@@ -55,9 +60,9 @@ def is_qutip(value: Any) -> bool:
     return hasattr(value, "issuper")
 
 
-def _holds_tensors(value: Any) -> bool:
+def _holds_tensors_or_masks(value: Any) -> bool:
     return isinstance(value, list | tuple) and any(
-        isinstance(item, Tensor) or _holds_tensors(item) for item in value
+        isinstance(item, _NOT_PLAIN) or _holds_tensors_or_masks(item) for item in value
     )
 
 
@@ -149,6 +154,13 @@ def rounding_tolerance(value: Tensor) -> float:
     return torch.finfo(value.dtype).eps ** 0.7
 
 
+def last_digits(matrix: Tensor) -> float:
+    """The error, relative to its norm, that a few products leave in a matrix of this size."""
+    return min(
+        16 * matrix.shape[-1] ** 0.5 * torch.finfo(matrix.dtype).eps, rounding_tolerance(matrix)
+    )
+
+
 def real_view(value: Tensor) -> Tensor:
     """A complex tensor as pairs of reals, in a last axis; a real tensor as it is."""
     return torch.view_as_real(value.resolve_conj()) if value.is_complex() else value
@@ -157,18 +169,6 @@ def real_view(value: Tensor) -> Tensor:
 def largest_entry(matrices: Tensor) -> Tensor:
     """The size of each matrix's largest real or imaginary part, detached."""
     return real_view(matrices.detach()).abs().flatten(matrices.ndim - 2).amax(-1)
-
-
-def require_symmetry(value: Tensor, mirror: Tensor, name: str, kind: str, remedy: str) -> None:
-    """Require that each matrix equals its mirror image, up to rounding."""
-    gap = (value - mirror).detach()
-    if (largest_entry(gap) > rounding_tolerance(value) * largest_entry(value)).any():
-        *batch, i, j = map(int, np.unravel_index(int(gap.abs().argmax()), tuple(gap.shape)))
-        raise InputError(
-            f"{name} must be {kind}, but entry {[*batch, i, j]} is "
-            f"{value[*batch, i, j].item():.12g} and entry {[*batch, j, i]} is "
-            f"{value[*batch, j, i].item():.12g}. {remedy}"
-        )
 
 
 def with_value(tensor: Tensor, value: Tensor) -> Tensor:

@@ -10,6 +10,7 @@ from torch import Tensor
 from ..base.counts import as_count
 from ..base.errors import InputError
 from ..base.listing import counted
+from ..base.masks import require_unmasked, split_mask
 from ..base.tensors import Numbers, as_tensor, require, require_real
 from ..files.atomic import PathLike
 from .storage import read_records, write_records
@@ -48,7 +49,8 @@ class ClickRecords:
     """R records, each the clicks of one run that the detectors watched from t = 0.
 
     `len` counts the records. An index, a slice, a list of indices or a mask selects some of them
-    as new `ClickRecords`, and `+` joins two sets. They are data, and stay on the CPU.
+    as new `ClickRecords`, and `+` joins two sets. They are data, and stay on the CPU. A masked time
+    is no click, so records may be padded to one length as masked arrays.
 
     Args:
         times: For each record, its click times in order, like QuTiP's `col_times`.
@@ -63,12 +65,11 @@ class ClickRecords:
                 f"times has {len(listed_times)} records, but channels has {len(listed_channels)}. "
                 "Give both a list for each record, empty where nothing clicked."
             )
-        for index, (when, which) in enumerate(zip(listed_times, listed_channels, strict=True)):
-            if len(when) != len(which):
-                raise InputError(
-                    f"times[{index}] has {len(when)} clicks, but channels[{index}] has "
-                    f"{len(which)}. Give each click a time and a channel."
-                )
+        clicks = [
+            _clicks(index, *rows)
+            for index, rows in enumerate(zip(listed_times, listed_channels, strict=True))
+        ]
+        listed_times, listed_channels = ([pair[k] for pair in clicks] for k in (0, 1))
         self._counts = np.array([len(when) for when in listed_times], dtype=np.int64)
         self._durations = as_durations(duration, len(self._counts))
         self._times = np.concatenate([np.zeros(0), *listed_times])
@@ -148,6 +149,7 @@ class ClickRecords:
             )
 
     def __getitem__(self, index: Any) -> Self:
+        require_unmasked(index, "The index")
         key = index.numpy(force=True) if isinstance(index, Tensor) else index
         chosen = np.arange(len(self))[key].reshape(-1)
         counts = self._counts[chosen]
@@ -212,16 +214,33 @@ def _copy(array: np.ndarray) -> Tensor:
     return torch.from_numpy(array.copy())
 
 
+def _clicks(index: int, when: np.ndarray, which: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The times and channels of one record, without its padding."""
+    if isinstance(when, np.ma.MaskedArray) or isinstance(which, np.ma.MaskedArray):
+        if len(when) == len(which):
+            which = which[~np.ma.getmaskarray(when)]
+            require_unmasked(which, f"channels[{index}], where times[{index}] has a click,")
+        when, which = np.ma.compressed(when), np.ma.compressed(which)
+    if len(when) != len(which):
+        raise InputError(
+            f"times[{index}] has {len(when)} clicks, but channels[{index}] has "
+            f"{len(which)}. Give each click a time and a channel."
+        )
+    return when, which
+
+
 def _ragged(lists: Any, name: str) -> list[np.ndarray]:
     remedy = "Give a list for each record: one record is [[...]]."
     if not isinstance(lists, Iterable) or getattr(lists, "ndim", 1) == 0:
         raise InputError(f"{name} must be a list of lists, but it is {lists!r:.60}. {remedy}")
     rows = []
     for index, row in enumerate(lists):
-        values = as_tensor(row, f"{name}[{index}]")
+        filled, mask = split_mask(row)
+        values = as_tensor(filled, f"{name}[{index}]")
         if values.ndim != 1 or values.is_complex():
             raise InputError(
                 f"{name}[{index}] must be a list of real numbers, but it is {row!r:.60}. {remedy}"
             )
-        rows.append(values.numpy(force=True).astype(np.float64))
+        array = values.numpy(force=True).astype(np.float64)
+        rows.append(array if mask is None else np.ma.masked_array(array, mask))
     return rows

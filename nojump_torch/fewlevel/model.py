@@ -11,12 +11,15 @@ from ..base.coefficient import Coefficient, Source
 from ..base.errors import InputError
 from ..base.listing import counted
 from ..base.rates import check_efficiency, check_rate, per_channel
-from ..base.tensors import as_complex, broadcast_batch, is_qutip, largest_entry, rounding_tolerance
+from ..base.symmetry import is_symmetric, require_no_linewidth
+from ..base.tensors import as_complex, broadcast_batch, is_qutip
 from ..base.tensors import cast as to_precision
 from ..core.problems.base import Problem
 from ..model import Input, Model, distinct_labels, joint_batch, require_constant
 from .liouville import Lindbladian, LindbladProblem, to_column
 from .operators import (
+    USE_JUMPS,
+    Dims,
     as_operator,
     check_hamiltonian,
     check_operator,
@@ -51,6 +54,7 @@ class LindbladModel(Model):
     _jump_ops: nn.ModuleList
     _efficiencies: Coefficient
     _rates: Coefficient
+    _dims: Dims | None = None  # absent from old pickles
 
     def __init__(
         self,
@@ -62,13 +66,16 @@ class LindbladModel(Model):
         names: Sequence[str] | None = None,
         dtype: torch.dtype | None = None,
     ) -> None:
-        hamiltonian = operator_coefficient(H, "H", check_hamiltonian)
+        dims: Dims = {}
+        hamiltonian = operator_coefficient(H, "H", check_hamiltonian, dims)
         self.levels = hamiltonian.initial().shape[-1]
         check = partial(check_operator, size=self.levels)
         self._stacked = not (isinstance(jump_ops, list | tuple) or is_qutip(jump_ops))
         listed = jump_ops if isinstance(jump_ops, list | tuple) else [jump_ops]
         operators = nn.ModuleList(
-            operator_coefficient(item, "jump_ops" if self._stacked else f"jump_ops[{k}]", check)
+            operator_coefficient(
+                item, "jump_ops" if self._stacked else f"jump_ops[{k}]", check, dims
+            )
             for k, item in enumerate(listed)
         )
         super().__init__(
@@ -78,8 +85,12 @@ class LindbladModel(Model):
             _efficiencies=Coefficient(efficiencies, "efficiencies", check_efficiency),
             _rates=Coefficient(rates, "rates", check_rate),
         )
+        self._dims = dims
         with torch.no_grad():
-            self._names = _channel_names(names, self._lindbladian()(0.0).seen.shape[-1])
+            first = self._lindbladian()(0.0)
+            self._names = _channel_names(names, first.seen.shape[-1])
+            decay = -2 * first.effective_hamiltonian().imag.diagonal(dim1=-2, dim2=-1)
+            require_no_linewidth(hamiltonian.initial(), [decay], "H", USE_JUMPS)
 
     @property
     def H(self) -> Any:
@@ -114,7 +125,9 @@ class LindbladModel(Model):
     def problem(self, state: Any = None) -> Problem:
         one = as_complex(torch.eye(self.levels, dtype=self.dtype, device=self.device))
         master_equation = self._lindbladian()
-        rho = one if state is None else density_matrix(state, self.levels, self.dtype, self.device)
+        rho = one
+        if state is not None:
+            rho = density_matrix(state, self.levels, self._known_dims(), self.dtype, self.device)
         return LindbladProblem(
             start=to_column(rho),
             batch=joint_batch(self, rho.shape[:-2]),
@@ -136,8 +149,9 @@ class LindbladModel(Model):
                 "observables must be a dict or a list of operators, but it is a "
                 f"{type(observables).__name__}. Pass {{'name': operator}}."
             )
+        dims = self._known_dims()
         return {
-            str(key): self._expectation(value, f"observables[{key!r}]", states)
+            str(key): self._expectation(value, f"observables[{key!r}]", states, dims)
             for key, value in observables.items()
         }
 
@@ -153,12 +167,18 @@ class LindbladModel(Model):
             raise AttributeError(f"The {name} of a model are fixed. Make a new LindbladModel.")
         if name == "H":
             check = partial(check_hamiltonian, size=self.levels)
-            name, value = "_H", operator_coefficient(value, "H", check)
+            dims = {key: sizes for key, sizes in self._known_dims().items() if key != "H"}
+            name, value = "_H", operator_coefficient(value, "H", check, dims)
+            self._dims = dims
         super().__setattr__(name, value)
 
     @property
     def _operators(self) -> list[Coefficient]:
         return cast(list[Coefficient], list(self._jump_ops))
+
+    def _known_dims(self) -> Dims:
+        """A copy, so that one call's states and observables do not bind the next."""
+        return dict(self._dims or {})
 
     def _lindbladian(self) -> Callable[[float], Lindbladian]:
         """The model's checked numbers as a function of time. Constants are read once, now."""
@@ -184,18 +204,18 @@ class LindbladModel(Model):
         first = read(0.0)
         return read if self.time_dependent else lambda t: first
 
-    def _expectation(self, value: Any, name: str, states: Tensor) -> Tensor:
-        operator, batch = as_operator(value, name), states.shape[:-3]
+    def _expectation(self, value: Any, name: str, states: Tensor, dims: Dims) -> Tensor:
+        operator, batch = as_operator(value, name, dims), states.shape[:-3]
         check_operator(operator, name, self.levels)
         if broadcast_batch({"the result": batch, name: operator.shape[:-2]}) != batch:
             raise InputError(
                 f"{name} has the batch shape {tuple(operator.shape[:-2])}, which the result's "
                 f"{tuple(batch)} lacks. Give each operator a name of its own."
             )
+        hermitian = is_symmetric(operator, operator.mH)
         operator = as_complex(to_precision(operator, self.dtype, self.device))
         values = torch.einsum("...ab,...tba->...t", operator, states)
-        rounding = rounding_tolerance(operator) * largest_entry(operator)
-        return values.real if (largest_entry(operator - operator.mH) <= rounding).all() else values
+        return values.real if hermitian else values
 
 
 def _channel_names(names: Any, count: int) -> list[str]:

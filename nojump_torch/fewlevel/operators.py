@@ -1,13 +1,14 @@
 """Reading operators and states, given as arrays or as QuTiP objects."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import torch
 from torch import Tensor, nn
 
 from ..base.coefficient import Check, Coefficient
 from ..base.errors import InputError
+from ..base.symmetry import require_symmetry
 from ..base.tensors import (
     as_complex,
     as_tensor,
@@ -16,7 +17,6 @@ from ..base.tensors import (
     require,
     require_finite,
     require_square,
-    require_symmetry,
     rounding_tolerance,
 )
 from ..core.linalg import trace
@@ -26,20 +26,39 @@ USE_QUADRATIC = (
     "For a chain with a quadratic H and linear jumps, use FermionNumberConserving, "
     "FermionMajorana, BosonNumberConserving or BosonQuadrature, whose cost is polynomial."
 )
+USE_JUMPS = "Describe decay with jump_ops, not within H."
+
+# The sizes of the subsystems of each QuTiP object that has been read, by its name.
+Dims: TypeAlias = dict[str, list[int]]
 
 
-def as_operator(value: Any, name: str) -> Tensor:
-    """A dense tensor, unless that would be too large."""
+def as_operator(value: Any, name: str, dims: Dims) -> Tensor:
+    """A dense tensor, unless that would be too large. A QuTiP object must agree with `dims`."""
     if getattr(value, "issuper", False):
         raise InputError(f"{name} is a superoperator. Give H and each jump operator separately.")
     if isinstance(value, list | tuple) and any(map(is_qutip, value)):
         if not all(hasattr(item, "full") for item in value):
             raise InputError(f"{name} is in QuTiP's list format. Wrap it in qutip.QobjEvo.")
-        return torch.stack([as_operator(item, name) for item in value])
+        return torch.stack([as_operator(item, name, dims) for item in value])
     _require_few_levels(getattr(value, "shape", ()), name)
     tensor = as_tensor(value.full() if hasattr(value, "full") else value, name)
     _require_few_levels(tensor.shape, name)
+    if is_qutip(value):
+        _record_dims(value, name, dims)
     return tensor
+
+
+def _record_dims(value: Any, name: str, dims: Dims) -> None:
+    for side in value.dims:
+        if not (sizes := [size for size in side if size != 1]):  # the other side of a ket
+            continue
+        other, known = next(iter(dims.items()), (name, sizes))
+        if sizes != known:
+            raise InputError(
+                f"{name} has the dims {value.dims}, but the subsystems of {other} have the sizes "
+                f"{known}. Use the same order in every qutip.tensor, or set the dims to match."
+            )
+        dims[name] = sizes
 
 
 def _require_few_levels(shape: tuple[int, ...], name: str) -> None:
@@ -53,15 +72,17 @@ def _require_few_levels(shape: tuple[int, ...], name: str) -> None:
 class _DenseFunction:
     """A function or a QobjEvo, whose values may be QuTiP objects."""
 
-    def __init__(self, function: Callable[..., Any], name: str) -> None:
-        self.function, self.name = function, name
+    dims: Dims | None = None  # absent from old pickles
+
+    def __init__(self, function: Callable[..., Any], name: str, dims: Dims) -> None:
+        self.function, self.name, self.dims = function, name, dims
 
     def __call__(self, *time: Tensor) -> Tensor:
         value = self.function(*(map(float, time) if is_qutip(self.function) else time))
-        return as_operator(value, self.name)
+        return as_operator(value, self.name, {} if self.dims is None else self.dims)
 
 
-def operator_coefficient(value: Any, name: str, check: Check) -> Coefficient:
+def operator_coefficient(value: Any, name: str, check: Check, dims: Dims) -> Coefficient:
     if isinstance(value, nn.Module):
         return Coefficient(value, name, check)
     if isinstance(value, list | tuple) and len(value) > 1 and any(map(is_qutip, value)):
@@ -70,9 +91,9 @@ def operator_coefficient(value: Any, name: str, check: Check) -> Coefficient:
             "or for a batch pass np.stack([operator.full() for operator in ...])."
         )
     if hasattr(value, "full") or not callable(value):  # a Qobj is callable too
-        return Coefficient(as_operator(value, name), name, check)
+        return Coefficient(as_operator(value, name, dims), name, check)
     coefficient = Coefficient(value, name, check)
-    coefficient.source = _DenseFunction(value, name)
+    coefficient.source = _DenseFunction(value, name, dims)
     return coefficient
 
 
@@ -83,12 +104,14 @@ def check_operator(operator: Tensor, name: str, size: int | None = None) -> None
 
 def check_hamiltonian(H: Tensor, name: str, size: int | None = None) -> None:
     check_operator(H, name, size)
-    require_symmetry(H, H.mH, name, "Hermitian", "Describe decay with jump_ops, not within H.")
+    require_symmetry(H, H.mH, name, "Hermitian", USE_JUMPS)
 
 
-def density_matrix(state: Any, levels: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+def density_matrix(
+    state: Any, levels: int, dims: Dims, dtype: torch.dtype, device: torch.device
+) -> Tensor:
     """The checked, complex density matrices (..., D, D) of kets or density matrices."""
-    given = as_operator(state, "state")
+    given = as_operator(state, "state", dims)
     require_finite(given, "state")
     tolerance = rounding_tolerance(given)
     rho = given[:, None] if given.ndim == 1 else given

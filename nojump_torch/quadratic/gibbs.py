@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..base.derivatives import refuse_second_derivative
 from ..base.errors import InputError
-from ..core.linalg import identity
+from ..core.linalg import identity, is_diagonal
 from .nambu import bogoliubov_matrix, quarters
 
 Function = Callable[[Tensor], Tensor]
@@ -24,21 +24,28 @@ def gibbs_correlations(
         )
     else:
         filled = _boson_occupation(energy, pairing is not None, ground)
-    if pairing is None:
-        return filled, None
-    C, _, S, _ = quarters(filled)  # <Ψ†_j Ψ_i>
+    return (filled, None) if pairing is None else split_moments(filled, sign)
+
+
+def split_moments(moments: Tensor, sign: int) -> tuple[Tensor, Tensor]:
+    """C and S, from <Ψ†_j Ψ_i>."""
+    C, _, S, _ = quarters(moments)
     return C, (S - sign * S.mT) / 2
 
 
 def _fermion_ground(energy: Tensor) -> Tensor:
     levels = torch.linalg.eigvalsh(energy.detach()).abs()
     gap = levels.amin(-1)
-    if (gap <= torch.finfo(energy.dtype).eps ** 0.5 * levels.amax(-1)).any():
+    # A level far from mu blurs the others only by its rounding, and not at all if uncoupled.
+    eps, coupled = torch.finfo(energy.dtype).eps, not is_diagonal(energy.detach())
+    typical = levels.sort().values[..., (levels.shape[-1] - 1) // 2]
+    if (gap <= eps**0.5 * typical + coupled * eps**0.75 * levels.amax(-1)).any():
         raise InputError(
             f"The ground state is degenerate: a mode has energy {gap.min().item():.3g}, and could "
-            "be filled or empty. Shift mu, or mix both with thermal_state at a large beta."
+            "be filled or empty. Choose with particles= or parity=, shift mu, or mix both with "
+            "thermal_state at a large beta."
         )
-    return matrix_function(energy, lambda x: (x < 0) + 0 * x, gap[..., None, None])
+    return matrix_function(energy, lambda x: (x < 0) + 0 * x, lambda _: gap[..., None, None])
 
 
 def _boson_occupation(energy: Tensor, paired: bool, ground: bool) -> Tensor:
@@ -49,17 +56,28 @@ def _boson_occupation(energy: Tensor, paired: bool, ground: bool) -> Tensor:
             "Lower mu below the smallest energy, or weaken the pairing."
         )
     if not paired:
-        return 0 * energy if ground else matrix_function(energy, lambda x: 1 / x.expm1())
+        return 0 * energy if ground else matrix_function(energy, _bose, _width_near_pole)
     # Colpa's method: K σ_z K† is Hermitian, and has the frequencies ±ω as its eigenvalues.
     left, right = root.chunk(2, -1)
     frequencies = left @ left.mH - right @ right.mH
     if ground:
         gap = torch.linalg.eigvalsh(frequencies.detach()).abs().amin(-1)
-        weights = matrix_function(frequencies, lambda x: (-x).relu(), gap[..., None, None])
+        weights = matrix_function(
+            frequencies, lambda x: (-x).relu(), lambda _: gap[..., None, None]
+        )
     else:
         weights = matrix_function(frequencies, _energy_of_boson)
     inverse = torch.linalg.solve_triangular(root, identity(root), upper=True)
     return inverse @ weights @ inverse.mH
+
+
+def _bose(x: Tensor) -> Tensor:
+    """1 / (eˣ − 1), without overflow."""
+    return (-x).exp() / -(-x).expm1()
+
+
+def _width_near_pole(x: Tensor) -> Tensor:
+    return 1e-5 * x.clamp(max=1)
 
 
 def _energy_of_boson(x: Tensor) -> Tensor:
@@ -67,23 +85,38 @@ def _energy_of_boson(x: Tensor) -> Tensor:
     return x.abs() * (-x.relu()).exp() / -(-x.abs()).expm1()
 
 
-def matrix_function(matrix: Tensor, function: Function, width: float | Tensor = 1e-5) -> Tensor:
+def matrix_function(matrix: Tensor, function: Function, width: Function | None = None) -> Tensor:
     """A function of a Hermitian matrix, with a derivative that survives degenerate spectra.
 
-    Eigenvalues closer than `width` count as equal.
+    Eigenvalues near x count as equal if they are closer than width(x), or than 1e-5 by default.
     """
     levels, vectors = torch.linalg.eigh(matrix.detach())
     values = function(levels)
+
+    def weights() -> Tensor:
+        gaps = levels[..., :, None] - levels[..., None, :]
+        middle = (levels[..., :, None] - gaps / 2).requires_grad_()
+        (slopes,) = torch.autograd.grad(function(middle).sum(), middle)
+        differences = (values[..., :, None] - values[..., None, :]) / gaps
+        equal = gaps.abs() < (width(middle.detach()) if width else 1e-5)
+        return slopes.nan_to_num().where(equal, differences)
+
+    return spectral_sum(matrix, vectors, values, weights)
+
+
+def spectral_sum(
+    matrix: Tensor, vectors: Tensor, values: Tensor, weights: Callable[[], Tensor]
+) -> Tensor:
+    """Σ values_k v_k v_k† over the eigenvectors of `matrix`, differentiable in that matrix.
+
+    After Daleckii and Krein, the derivative weighs each entry by a divided difference of the
+    values. `weights` gives those, if they are needed.
+    """
     result = (vectors * values[..., None, :]) @ vectors.mH
     if not (matrix.requires_grad and torch.is_grad_enabled()):
         return result
-    # Daleckii and Krein: the derivative weighs each entry by a divided difference.
-    gaps = levels[..., :, None] - levels[..., None, :]
-    middle = (levels[..., :, None] - gaps / 2).requires_grad_()
-    (slopes,) = torch.autograd.grad(function(middle).sum(), middle)
-    differences = (values[..., :, None] - values[..., None, :]) / gaps
-    weights = slopes.nan_to_num().where(gaps.abs() < width, differences)
-    change = vectors @ (weights * (vectors.mH @ (matrix - matrix.detach()) @ vectors)) @ vectors.mH
+    entries = vectors.mH @ (matrix - matrix.detach()) @ vectors
+    change = vectors @ (weights() * entries) @ vectors.mH
     return result + refuse_second_derivative(
         change, "through a thermal or ground state. Detach the state, or pass its C and S."
     )

@@ -1,91 +1,157 @@
-"""Functions of a Gaussian state's normal modes. `sign` is +1 for fermions and −1 for bosons."""
+"""Measures of a Gaussian state, as sums over its normal modes."""
 
-import math
+import warnings
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from ..base.derivatives import refuse_second_derivative
-from ..base.errors import InputError
+from ..base.errors import AccuracyWarning, InputError
+from ..base.listing import name_members
+from ..base.tensors import with_value
 from ..core.linalg import add_identity, diagonal, identity
-from .gibbs import matrix_function
-from .nambu import omega
+from .nambu import blocks, omega, to_quadratures
+from .normal_modes import NormalModes
 
 _ONLY_ONCE = "for a state's entropy or exponent. Take finite differences of the gradient."
+_TOLERANCE = {torch.float64: 1e-6, torch.float32: 2e-2}
 
 
-def purity(theta: Tensor, sign: int) -> Tensor:
-    positive = add_identity(theta @ theta) / 2 if sign > 0 else theta
-    return (sign * _log_det(positive) / 2).exp()
+def purity(modes: NormalModes) -> Tensor:
+    N, sign = modes.moments, modes.sign
+
+    def term(n: Tensor) -> Tensor:
+        return (-2 * n * (1 - n)).log1p() if sign > 0 else -(2 * n).log1p()
+
+    logarithm = _sum(term, modes, "logarithm of the purity")
+    if N.requires_grad:
+        if sign > 0:
+            positive = add_identity(2 * (N @ N - N))
+        else:
+            positive = 2 * N + torch.diag(_signature(modes))
+        logarithm = with_value(sign * _log_det(positive) / (1 + modes.paired), logarithm)
+    return logarithm.exp()
 
 
-def entropy(theta: Tensor, sign: int) -> Tensor:
-    levels = torch.linalg.eigvalsh(theta if sign > 0 else _symplectic(theta)[1])
-    n = sign * (1 - levels.abs()) / 2  # each mode's occupation, twice
-    mixed = n > _noise(theta)
-    n = n.where(mixed, 0.5)
-    terms = -n * n.log() - (sign - n) * (-sign * n).log1p()
-    return refuse_second_derivative(terms.where(mixed, 0).sum(-1) / 2, _ONLY_ONCE)
+def entropy(modes: NormalModes) -> Tensor:
+    N, n, sign = modes.moments, modes.occupations, modes.sign
+
+    def term(n: Tensor) -> Tensor:
+        if sign > 0:
+            return -torch.xlogy(n, n) - torch.special.xlog1py(1 - n, -n)
+        return n.log1p() + (n * _energy(n, sign)).where(n > 0, 0)
+
+    value = _sum(term, modes, "entropy")
+    if not N.requires_grad:
+        return value
+    Y = modes.vectors[..., : n.shape[-1]]
+    slopes = _energy(n, sign).where(modes.room > modes.noise, 0)
+    change = (slopes * (Y.conj() * (N @ Y)).real.sum(-2)).sum(-1)
+    return refuse_second_derivative(with_value(change, value), _ONLY_ONCE)
 
 
-def exponent(C: Tensor, sign: int) -> Tensor:
-    def distance(n: Tensor) -> Tensor:
-        return torch.minimum(n, 1 - sign * n)
+def log_partition(modes: NormalModes, full_rank: bool) -> Tensor:
+    """With `full_rank`, no mode is exactly pure, so an infinite value is rounding's doing."""
+    N, sign = modes.moments, modes.sign
 
-    return _logarithm(C, lambda n: (-sign * n).log1p() - n.log(), distance)
+    def term(n: Tensor) -> Tensor:
+        holes = (-sign * n).log1p()
+        return -sign * ((holes + n.log()) / 2 if modes.paired else holes)
 
-
-def pairing_exponent(theta: Tensor, sign: int) -> Tensor:
-    def distance(x: Tensor) -> Tensor:
-        return sign * (1 - x.abs())
-
-    if sign > 0:
-        return _logarithm(theta, lambda x: -2 * x.atanh(), distance)
-    root, hermitian = _symplectic(theta)
-    inner = _logarithm(hermitian, lambda x: -2 * (1 / x).atanh(), distance)
-    return torch.linalg.solve_triangular(root, root @ inner, upper=False, left=False)
+    value = _sum(term, modes, "logarithm of the partition function", full_rank)
+    if not N.requires_grad:
+        return value
+    positive = N if modes.paired else add_identity(-sign * N)
+    positive = positive.where(value.isfinite()[..., None, None], identity(N))
+    return with_value(-sign * _log_det(positive) / (1 + modes.paired), value)
 
 
-def log_partition(C: Tensor, sign: int) -> Tensor:
-    return -sign * _log_det(add_identity(-sign * C))
-
-
-def pairing_log_partition(theta: Tensor, sign: int) -> Tensor:
-    moments = add_identity(theta) if sign > 0 else theta + 1j * omega(theta)
-    return -sign * _log_det(moments / 2) / 2
-
-
-def _symplectic(theta: Tensor) -> tuple[Tensor, Tensor]:
-    """K with Θ = K K†, and K† iΩ K: it is Hermitian, and similar to Θ iΩ."""
-    root = torch.linalg.cholesky_ex(theta).L
-    return root, 1j * root.mH @ omega(theta) @ root
-
-
-def _noise(matrix: Tensor) -> Tensor:
-    """The rounding error of each matrix's eigenvalues, of shape (..., 1)."""
-    size = 1 + diagonal(matrix.detach()).abs().sum(-1, keepdim=True) / max(matrix.shape[-1], 1)
-    return 4 * (matrix.shape[-1] + 4) * torch.finfo(matrix.dtype).eps * size
-
-
-def _log_det(positive: Tensor) -> Tensor:
-    """ln det of positive semi-definite matrices: −∞ where an eigenvalue is lost in rounding."""
-    singular = (torch.linalg.eigvalsh(positive.detach()) <= _noise(positive)).any(-1)
-    root = torch.linalg.cholesky_ex(positive + singular[..., None, None] * identity(positive)).L
-    return (2 * diagonal(root).real.log().sum(-1)).masked_fill(singular, -math.inf)
-
-
-def _logarithm(
-    matrix: Tensor, function: Callable[[Tensor], Tensor], distance: Callable[[Tensor], Tensor]
-) -> Tensor:
-    """A function of a Hermitian matrix that diverges where `distance` vanishes."""
-    room = distance(torch.linalg.eigvalsh(matrix.detach()))
-    if (pure := (room <= _noise(matrix)).any(-1)).any():
+def exponent(modes: NormalModes) -> Tensor:
+    N, n, noise, Z, sign = modes
+    if (pure := (modes.room <= noise).any(-1)).any():
         whose = f"state {pure.nonzero()[0].tolist()}" if pure.ndim else "this state"
         raise InputError(
             f"The exponent of {whose} is infinite: one of its modes is empty or full, to within "
             "rounding. Use C and S, which are always finite, or a state mixed in every mode."
         )
-    return refuse_second_derivative(
-        matrix_function(matrix, function, 1e-5 * room[..., None]), _ONLY_ONCE
-    )
+    energies = _energy(n, sign)
+    error = torch.maximum(*((_energy(n + d, sign) - energies).abs() for d in (noise, -noise)))
+    size = energies.abs().amax(-1).clamp_min(1 if sign > 0 else 0)
+    _warn_if_lost(error.amax(-1), size, "eigenvalues of the exponent", stacklevel=4)
+    weights = torch.cat([energies, -sign * energies], -1) if modes.paired else energies
+    matrix = (Z * weights[..., None, :]) @ Z.mH
+    if N.requires_grad:
+        change = Z @ (_divided_differences(modes) * (Z.mH @ (N - N.detach()) @ Z)) @ Z.mH
+        matrix = matrix + refuse_second_derivative(change, _ONLY_ONCE)
+    if not modes.paired:
+        return matrix
+    form = -to_quadratures(matrix) / 2
+    return form if sign > 0 else 1j * omega(form) @ form
+
+
+def _energy(n: Tensor, sign: int) -> Tensor:
+    """The ε of a mode with n = 1 / (exp(ε) + sign)."""
+    direct = (-sign * n).log1p() - n.log()
+    return direct if sign > 0 else direct.where(n < 1, (1 / n).log1p())
+
+
+def _divided_differences(modes: NormalModes) -> Tensor:
+    """The weights of Daleckii and Krein, for the derivative of the exponent."""
+    n, sign = modes.occupations, modes.sign
+    energies, rows = _energy(n, sign), n[..., :, None]
+
+    def quotients(others: Tensor, their_energies: Tensor) -> Tensor:
+        gaps = rows - others[..., None, :]
+        middle = rows - gaps / 2
+        slopes = -1 / middle / (1 - sign * middle)
+        differences = (energies[..., :, None] - their_energies[..., None, :]) / gaps
+        return slopes.where(gaps.abs() < 1e-5 * modes.room[..., None], differences)
+
+    alike = quotients(n, energies)
+    if not modes.paired:
+        return alike
+    crossed = sign * quotients(sign - n, -energies)
+    return blocks(alike, crossed, crossed, alike)
+
+
+def _sum(
+    term: Callable[[Tensor], Tensor], modes: NormalModes, what: str, finite: bool = False
+) -> Tensor:
+    """Σ term(n) over the modes. One that is empty or full to within rounding counts as such."""
+    _, n, noise, _, sign = modes
+    kept = n.where(n > noise, 0)
+    if sign > 0:
+        kept = kept.where(1 - n > noise, 1)
+    terms = term(kept)
+    ends = (term((n + d).clamp(0, 1 if sign > 0 else None)) for d in (noise, -noise))
+    error, value = torch.maximum(*((end - terms).abs() for end in ends)).sum(-1), terms.sum(-1)
+    # An infinite value is the answer for a pure mode, unless the mode need not be nearly pure.
+    doubt = (noise.where(terms.isinf(), 0).sum(-1) > _TOLERANCE[n.dtype]) | finite
+    error = error.where(value.isfinite(), torch.zeros_like(error).masked_fill(doubt, torch.inf))
+    _warn_if_lost(error, value.abs().nan_to_num(posinf=1).clamp_min(1), what, stacklevel=5)
+    return value
+
+
+def _warn_if_lost(error: Tensor, size: Tensor, what: str, stacklevel: int) -> None:
+    if (lost := error > _TOLERANCE[error.dtype] * size).any():
+        members, where = name_members(lost)
+        message = (
+            f"The {what} may err by up to {1.05 * error[lost].max().item():.1e}{where}: the digits "
+            "of C and S no longer determine the occupation of a mode that is strongly squeezed, "
+            "nearly pure, or mixed with a far hotter one. Work in the basis of the normal modes."
+        )
+        warnings.warn(AccuracyWarning(message, members), stacklevel=stacklevel)
+
+
+def _signature(modes: NormalModes) -> Tensor:
+    """The commutators of c, or of Ψ, with their adjoints."""
+    ones = modes.moments.new_ones(modes.occupations.shape[-1])
+    return torch.cat([ones, -ones]) if modes.paired else ones
+
+
+def _log_det(positive: Tensor) -> Tensor:
+    """ln det, for its derivatives of every order. They are 0 where rounding makes it singular."""
+    singular = torch.linalg.cholesky_ex(positive.detach()).info > 0
+    root = torch.linalg.cholesky_ex(positive.where(~singular[..., None, None], identity(positive)))
+    return 2 * diagonal(root.L).real.log().sum(-1)

@@ -11,7 +11,8 @@ from torch import Tensor, nn
 from ..base.coefficient import Coefficient, Source
 from ..base.errors import InputError
 from ..base.listing import counted
-from ..base.tensors import broadcast_batch, require_square, require_symmetry
+from ..base.symmetry import require_no_linewidth, require_symmetry
+from ..base.tensors import broadcast_batch, require_square
 from ..core.problems.base import Problem
 from ..model import Input, distinct_labels, joint_batch, require_constant
 from .effective import EffectiveHamiltonian
@@ -19,6 +20,8 @@ from .jumps import ChannelGroup, Jump
 from .preparation import GaussianPreparation
 from .states import GaussianState, stored_moments
 from .terms import Terms
+
+_USE_LOSS = "Describe decay with a Loss, not within h."
 
 
 class QuadraticModel(GaussianPreparation):
@@ -47,7 +50,8 @@ class QuadraticModel(GaussianPreparation):
         G = self._pairing_coefficient(pairing)
         super().__init__(dtype, _h=hopping, _pairing=G, jumps=nn.ModuleList(_as_jumps(jumps)))
         with torch.no_grad():
-            _ = self.channels, self._terms()(0.0)  # bad input fails here, not at the first solve
+            _, terms = self.channels, self._terms()(0.0)  # bad input fails here, not in a solve
+            require_no_linewidth(hopping.initial(), [g.rate for g in terms.groups], "h", _USE_LOSS)
 
     @property
     def h(self) -> Any:
@@ -160,7 +164,7 @@ def _as_jumps(jumps: Any) -> list[Jump]:
 
 def _check_hopping(h: Tensor, name: str, size: int | None = None) -> None:
     require_square(h, name, size)
-    require_symmetry(h, h.mH, name, "Hermitian", "Describe decay with a Loss, not within h.")
+    require_symmetry(h, h.mH, name, "Hermitian", _USE_LOSS)
 
 
 def _check_pairing(G: Tensor, name: str, size: int, statistics: str) -> None:

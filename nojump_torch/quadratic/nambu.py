@@ -26,6 +26,18 @@ def to_quadratures(matrix: Tensor) -> Tensor:
     return blocks(a + b + c + d, 1j * (a - b + c - d), 1j * (c + d - a - b), a - b - c + d)
 
 
+def from_quadratures(matrix: Tensor) -> Tensor:
+    """The inverse of `to_quadratures`."""
+    a, b, c, d = quarters(as_complex(matrix))
+    plus, minus = 1j * (b + c), 1j * (c - b)
+    return blocks(a + d + minus, a - d + plus, a - d - plus, a + d - minus) / 4
+
+
+def partners(modes: Tensor) -> Tensor:
+    """For columns y of the operators y† Ψ, those of their adjoints."""
+    return modes.roll(modes.shape[-2] // 2, -2).conj()
+
+
 def omega(like: Tensor) -> Tensor:
     """The symplectic form, of the size of the columns of `like`."""
     one = torch.eye(like.shape[-2] // 2, dtype=like.dtype, device=like.device)

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ..base.errors import InputError
+from ..base.symmetry import require_symmetry
 from ..base.tensors import (
     Numbers,
     as_complex,
@@ -14,13 +15,14 @@ from ..base.tensors import (
     broadcast_batch,
     cast,
     largest_entry,
+    last_digits,
     require_square,
-    require_symmetry,
     rounding_tolerance,
 )
 from ..core.linalg import diagonal, is_diagonal
 from . import measures
 from .nambu import covariance, moments
+from .normal_modes import NormalModes, normal_modes
 from .sites import Sites, as_sites, site_list
 
 Statistics = Literal["fermion", "boson"]
@@ -88,11 +90,11 @@ class GaussianState:
 
     def purity(self, sites: Sites | None = None) -> Tensor:
         """tr ρ² of the given sites (all by default), of shape (...)."""
-        return measures.purity(self._theta_of(sites), self._sign)
+        return measures.purity(self._modes_of(sites))
 
     def entropy(self, sites: Sites | None = None) -> Tensor:
         """The von Neumann entropy −tr ρ ln ρ of the given sites (all by default), shape (...)."""
-        return measures.entropy(self._theta_of(sites), self._sign)
+        return measures.entropy(self._modes_of(sites))
 
     def currents(self, h: Numbers) -> Tensor:
         """The particle current J_ij = 2 Im(h_ji C_ij) from site i to site j, shape (..., L, L).
@@ -119,15 +121,12 @@ class GaussianState:
         Raises:
             InputError: If a mode is empty or full, so that the exponent is infinite.
         """
-        if self._paired(pairing):
-            return measures.pairing_exponent(as_complex(self.theta), self._sign)
-        return measures.exponent(self.C, self._sign)
+        return measures.exponent(self._modes_as(pairing, cold=True))
 
     def log_partition(self, *, pairing: bool | None = None) -> Tensor:
         """ln Z, for the Z that goes with `exponent`, of shape (...). It may be infinite."""
-        if self._paired(pairing):
-            return measures.pairing_log_partition(as_complex(self.theta), self._sign)
-        return measures.log_partition(self.C, self._sign)
+        modes = self._modes_as(pairing, cold=self._paired(pairing))
+        return measures.log_partition(modes, self._full_rank)
 
     def to(self, *args: Any, **kwargs: Any) -> Self:
         """The state on another device or in another precision, as `Tensor.to` reads them."""
@@ -159,18 +158,29 @@ class GaussianState:
         S = None if self._S is None else function(self._S)
         return unchecked_state(function(self._C), S, self.statistics, self._full_rank)
 
-    def _theta_of(self, sites: Sites | None) -> Tensor:
+    def _modes_of(self, sites: Sites | None) -> NormalModes:
         chosen = site_list(as_sites(sites, "sites"), self.sites, "sites")
         if len(set(chosen)) < len(chosen):
             raise InputError(f"sites must be distinct, but it is {sites!r:.60}.")
-        return as_complex(self._map(lambda matrix: matrix[..., chosen, :][..., chosen]).theta)
+        part = self._map(lambda matrix: matrix[..., chosen, :][..., chosen])
+        return normal_modes(part.C, None if self._S is None else part.S, self._sign)
+
+    def _modes_as(self, pairing: bool | None, *, cold: bool) -> NormalModes:
+        S = self.S if self._paired(pairing) else None
+        return normal_modes(self.C, S, self._sign, cold=cold)
 
     def _paired(self, pairing: bool | None) -> bool:
         if pairing is None:
             return self._S is not None
-        if not pairing and (largest_entry(self.S) > rounding_tolerance(self._C)).any():
+        rounding = rounding_tolerance(self._C) + last_digits(self._C) * largest_entry(self._C)
+        if not pairing and (largest_entry(self.S) > rounding).any():
             raise InputError("pairing is False, but the state has pairing correlations. Drop it.")
         return pairing
+
+    def _typical_size(self) -> Tensor:
+        """That of the vacuum and of the correlations, which errors of a calculation scale with."""
+        size = 1 + largest_entry(self._C.triu(1))
+        return size if self._S is None else size + largest_entry(self._S)
 
     def _check(self) -> None:
         C, S, sign = self._C, self._S, self._sign
@@ -189,7 +199,12 @@ class GaussianState:
                 levels = torch.linalg.eigvalsh(moments(self.C, self.S, sign))
                 demand = f"[[1 {'−' if sign > 0 else '+'} C, S*], [Sᵀ, Cᵀ]] must be positive"
             excess = -levels.amin(-1)
-            if (excess > rounding_tolerance(C) * levels.amax(-1)).any():
+            # A hot mode excuses only its own last digits, and none in a mode apart from it.
+            largest, exact = levels.amax(-1), S is None and is_diagonal(C)
+            allowed = rounding_tolerance(C) * self._typical_size() + (
+                0 if exact else last_digits(C) * largest
+            )
+            if (excess > allowed).any():
                 raise InputError(
                     f"The state is unphysical: for {self.statistics}s {demand}, but that fails "
                     f"by {excess.max().item():.3g}. Check the scale of C and S."
