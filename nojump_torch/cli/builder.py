@@ -72,7 +72,9 @@ class Builder:
                 case "thermal":
                     return model.thermal_state(**given)
                 case "ground":
-                    return model.ground_state(**given)
+                    return model.ground_state(
+                        **given, particles=table.particles, parity=table.parity
+                    )
                 case "correlations":
                     return model.state(**given)
                 case "steady":

@@ -18,7 +18,7 @@ STATE_KEYS = {
     "product": ("occupations",),
     "thermal": ("beta", "mu"),
     "correlations": ("C", "S"),
-    "ground": ("mu",),
+    "ground": ("mu", "particles", "parity"),
     "steady": (),
     "vacuum": (),
 }
@@ -86,22 +86,31 @@ class StateTable(Section):
     occupations: Value | None = None
     beta: Value | None = None
     mu: Value | None = None
+    particles: int | None = Field(default=None, ge=0)
+    parity: int | None = None
     C: Value | None = None
     S: Value | None = None
 
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:
         own = STATE_KEYS[self.implied_kind]
-        needed = (key for key in own if key not in ("mu", "S"))
+        needed = (key for key in own if key not in ("mu", "S", "particles", "parity"))
         self.require(*needed, because=f"by a state of kind {self.implied_kind!r}")
         others = sorted(self.model_fields_set - {"kind", *own})
         self.forbid(*others, because=f"with a state of kind {self.implied_kind!r}")
+        if self.particles is not None:
+            self.forbid("parity", because="with particles")
+        if self.parity not in (None, 1, -1):
+            raise BadKey("parity", f"it must be 1 (even) or -1 (odd), but it is {self.parity}.")
         return self
 
     @property
     def implied_kind(self) -> str:
+        given = self.model_fields_set
+        if not self.kind and given & {"particles", "parity"} and "beta" not in given:
+            return "ground"  # also beside mu, which alone stands for a thermal state
         for kind, keys in STATE_KEYS.items():
-            if self.kind == kind or (not self.kind and self.model_fields_set.intersection(keys)):
+            if self.kind == kind or (not self.kind and given.intersection(keys)):
                 return kind
         raise ValueError('this table is empty. Add occupied = [0] or kind = "vacuum", say.')
 

@@ -5,13 +5,14 @@ from collections.abc import Callable
 from typing import ClassVar
 
 import torch
-from torch import Tensor
+from torch import Size, Tensor
 
 from ..base.errors import InputError
 from ..base.tensors import Numbers, as_tensor, broadcast_batch, cast, require, require_real
 from ..core.linalg import identity
 from ..model import Model
 from .gibbs import gibbs_correlations
+from .sectors import lowest_with_parity, lowest_with_particles
 from .states import SIGNS, GaussianState, Statistics, stored_moments, unchecked_state
 from .terms import Terms
 
@@ -66,9 +67,53 @@ class GaussianPreparation(Model):
             require(inverse_temperature > 0, inverse_temperature, "beta", "be positive for bosons")
         return self._gibbs(inverse_temperature, mu, ground=False)
 
-    def ground_state(self, mu: Numbers = 0.0) -> GaussianState:
-        """The lowest state of H − mu N, with H at t = 0. It must be unique."""
+    def ground_state(
+        self, mu: Numbers = 0.0, *, particles: Numbers | None = None, parity: Numbers | None = None
+    ) -> GaussianState:
+        """The lowest state of H − mu N, with H at t = 0. All arguments may be batches (...).
+
+        Without `particles` or `parity` it must be unique. With one, a tie goes to the state that
+        a vanishing potential √(j + 1) on the sites j would favour, and gradients hold that choice.
+
+        Args:
+            mu: The chemical potential. It plays no part at a fixed particle number.
+            particles: The particle number, for fermions without pairing.
+            parity: (−1)^N, so +1 for an even number of fermions and −1 for an odd one.
+        """
+        if particles is not None and parity is not None:
+            raise InputError("ground_state takes particles or parity, not both. Drop one.")
+        if particles is not None:
+            return self._with_particles(self._real(particles, "particles"), mu)
+        if parity is not None:
+            return self._with_parity(self._real(parity, "parity"), mu)
         return self._gibbs(self._real(1.0, "beta"), mu, ground=True)
+
+    def _with_particles(self, count: Tensor, mu: Numbers) -> GaussianState:
+        h, pairing, batch = self._hamiltonian(mu, particles=count)
+        if pairing is not None and pairing.any():
+            raise InputError(
+                "particles has no meaning with pairing, which does not conserve their number. "
+                "Set the filling with mu" + (", and choose a parity." if self._sign > 0 else ".")
+            )
+        if self._sign < 0:
+            remedy = "A number state is not Gaussian: use thermal_state or product_state."
+            require(count == 0, count, "particles", "be 0 for bosons", remedy)
+            return unchecked_state((0 * h).expand(*batch, -1, -1), None, self.statistics)
+        valid = (count >= 0) & (count <= self.sites) & (count % 1 == 0)
+        demand = f"be a whole number from 0 to {self.sites}"
+        require(valid, count, "particles", demand, "Each site holds at most one fermion.")
+        C = lowest_with_particles(h, count)
+        return unchecked_state(C.expand(*batch, -1, -1), None, self.statistics)
+
+    def _with_parity(self, parity: Tensor, mu: Numbers) -> GaussianState:
+        require(parity.abs() == 1, parity, "parity", "be +1 or −1", "Give +1 for even, −1 for odd.")
+        h, pairing, _ = self._hamiltonian(mu, parity=parity)
+        if self._sign < 0:
+            remedy = "Their ground state is even, and no odd state is Gaussian. Drop parity."
+            require(parity == 1, parity, "parity", "be +1 for bosons", remedy)
+            return self._gibbs(parity.detach(), mu, ground=True)
+        C, S = lowest_with_parity(self._less_mu(h, mu), pairing, parity)
+        return unchecked_state(C, S, self.statistics)
 
     def _checked(self, state: GaussianState) -> GaussianState:
         """The state in the model's precision and on its device, if it fits the model."""
@@ -90,13 +135,21 @@ class GaussianPreparation(Model):
         return state
 
     def _gibbs(self, beta: Tensor, mu: Numbers, *, ground: bool) -> GaussianState:
-        terms, potential = self._terms()(0.0), self._real(mu, "mu")
-        broadcast_batch({"beta": beta.shape, "mu": potential.shape, "the model": self.batch_shape})
-        beta, potential = beta[..., None, None], potential[..., None, None]
-        h = beta * (terms.h - potential * identity(terms.h))
-        pairing = None if terms.pairing is None else beta * terms.pairing
+        h, pairing, _ = self._hamiltonian(mu, beta=beta)
+        h = beta[..., None, None] * self._less_mu(h, mu)
+        pairing = None if pairing is None else beta[..., None, None] * pairing
         C, S = gibbs_correlations(h, pairing, self._sign, ground=ground)
         return unchecked_state(C, S, self.statistics, full_rank=not ground)
+
+    def _hamiltonian(self, mu: Numbers, **given: Tensor) -> tuple[Tensor, Tensor | None, Size]:
+        """h and G at t = 0, and the batch axes that they span with the arguments."""
+        terms = self._terms()(0.0)
+        shapes = {name: x.shape for name, x in (given | {"mu": self._real(mu, "mu")}).items()}
+        broadcast_batch(shapes | {"the model": self.batch_shape})
+        return terms.h, terms.pairing, broadcast_batch(shapes | {"h": terms.h.shape[:-2]})
+
+    def _less_mu(self, h: Tensor, mu: Numbers) -> Tensor:
+        return h - self._real(mu, "mu")[..., None, None] * identity(h)
 
     def _real(self, value: Numbers, name: str) -> Tensor:
         tensor = as_tensor(value, name)
