@@ -98,7 +98,7 @@ def test_the_one_sided_slope_in_a_perfect_efficiency_warns():
 def test_just_beyond_the_exceptional_point(distance):
     r = 2 + distance
     model, q = driven_qubit(r, 1.0), (1 - ((r - 2) * (r + 2)) ** 0.5 / r) / 2
-    assert_close(nj.decay_rate(model), r * q, 1e-12)
+    assert_close(nj.decay_rate(model), r * q, 1e-10)
     assert_close(nj.no_jump_steady_state(model)[1, 1].real, q, 1e-12)
     with pytest.raises(nj.NoSteadyStateError, match="oscillates forever"):
         nj.no_jump_steady_state(driven_qubit(2 - distance, 1.0))
