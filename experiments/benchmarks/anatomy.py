@@ -6,7 +6,7 @@ from unittest import mock
 
 import torch
 
-from nojump_torch.core.driver.interpolation import Subgrid
+from nojump_torch.core.interpolation import Subgrid
 from nojump_torch.core.steppers.taylor import SparseStepper
 
 from .suites import MAIN, WORKLOADS, Row, long_chain

@@ -1,22 +1,23 @@
 """QuTiP and dynamiqs on the full Hilbert space, for one member of a fermion workload."""
 
 from collections.abc import Callable
+from operator import mul
 
 import numpy as np
 import qutip
 
 from .ode_peers import RTOL
-from .workloads import GAIN_EFFICIENCY, LOSS_EFFICIENCY, Curves, Workload
+from .workloads import Curves, Workload
 
 
 def _operators(work: Workload):
     """H − (i/2) Σ Λ L†L, the missed jumps, the state, and the identity with each occupation."""
-    L, h = work.sites, work.h().numpy()
+    L, h = work.sites, work.h[0]
     c = [qutip.fdestroy(L, j) for j in range(L)]
     H = sum(h[i, j] * c[i].dag() * c[j] for i, j in zip(*h.nonzero(), strict=True))
-    (loss,), (gain,) = work.rates()
-    jumps = [(np.sqrt(rate) * op, LOSS_EFFICIENCY) for rate, op in zip(loss, c, strict=True)]
-    jumps += [(np.sqrt(rate) * op.dag(), GAIN_EFFICIENCY) for rate, op in zip(gain, c, strict=True)]
+    rates, efficiencies = (np.concatenate(x, -1)[0] for x in (work.rates(), work.efficiencies()))
+    operators = [*c, *(op.dag() for op in c)]
+    jumps = list(zip(map(mul, np.sqrt(rates), operators), efficiencies, strict=True))
     H = H - 0.5j * sum(seen * jump.dag() * jump for jump, seen in jumps)
     missed = [np.sqrt(1 - seen) * jump for jump, seen in jumps]
     state = qutip.basis([2] * L, [int(n) for n in work.filling()]).proj()

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from .workloads import GAIN_EFFICIENCY, LOSS_EFFICIENCY, Curves, Workload
+from .workloads import Curves, Workload
 
 RTOL = 1e-7
 
@@ -43,11 +43,11 @@ class Riccati:
             A, Q = 2 * Omega @ Phi.imag - W.real, F.real + 2 * Omega @ Phi.real @ Omega
             r, b, start = 2 * Phi.real.sum(-2), -np.einsum("bij,ji->b", Phi.imag, Omega), theta
         else:
-            loss, gain = work.rates()
-            seen = GAIN_EFFICIENCY * gain[:, None] * np.eye(L)
+            loss, gain = work.seen()
+            seen = gain[:, None] * np.eye(L)
             A, Q = seen - W, F - seen
-            r = GAIN_EFFICIENCY * gain - LOSS_EFFICIENCY * loss
-            b, start = GAIN_EFFICIENCY * gain.sum(-1), state.C.numpy()
+            r = gain - loss
+            b, start = gain.sum(-1), state.C.numpy()
         self.coefficients = Coefficients(A, Q, r, b, np.repeat(start[None], work.batch, 0))
         self._partner = np.roll(np.arange(2 * L), L)
 

@@ -26,7 +26,6 @@ WORKLOADS = {
     "16384 × 2": (Workload(16384, 2), 4096),
     "64 × 32 Kitaev": (Workload(64, 32, "FermionMajorana"), 8),
     "64 × 32 squeezed": (Workload(64, 32, "BosonQuadrature"), 8),
-    "64 × 50 with on-site disorder": (replace(MAIN, disorder=1.0), 8),
 }
 _SCIPY_MEMBERS = 8
 

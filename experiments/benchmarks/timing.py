@@ -34,12 +34,15 @@ def side_by_side(*calls: Callable[[], Any], rounds: int = 5) -> list[float]:
 
 
 def ours(work: Workload, device: str = "cpu", dtype=None, **options) -> Callable[[], Curves]:
-    """A whole `solve`, with its checks, WTDs and occupations."""
-    model = work.model(dtype=dtype).to(device)
-    state, times = model.product_state(work.filling()), work.times
+    """A whole call: building the model, its checks, the solve, the WTDs and the occupations."""
+    times = work.times
 
     def run() -> Curves:
-        result = nj.solve(model, state, times, progress=False, **options)
+        model = work.model(dtype=dtype)
+        model = model if device == "cpu" else model.to(device)
+        result = nj.solve(
+            model, model.product_state(work.filling()), times, progress=False, **options
+        )
         return Curves(*(x.cpu().numpy() for x in (result.log_p_no, result.wtd, result.occupations)))
 
     return run
@@ -47,11 +50,10 @@ def ours(work: Workload, device: str = "cpu", dtype=None, **options) -> Callable
 
 def ours_with_gradient(work: Workload, device: str = "cpu") -> Callable[[], Any]:
     rates = [torch.tensor(rate, device=device, requires_grad=True) for rate in work.rates()]
-    model = work.model(*rates)
-    state = model.product_state(work.filling())
 
     def run():
-        result = nj.solve(model, state, work.times, progress=False)
+        model = work.model(*rates)
+        result = nj.solve(model, model.product_state(work.filling()), work.times, progress=False)
         return torch.autograd.grad(result.log_p_no.sum() + result.wtd.sum(), rates)
 
     return run

@@ -1,14 +1,12 @@
 """The problems that every contender solves."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-import torch
 
 import nojump_torch as nj
-
-LOSS_EFFICIENCY, GAIN_EFFICIENCY = 0.5, 0.8
 
 
 class Curves(NamedTuple):
@@ -25,17 +23,15 @@ class Curves(NamedTuple):
 
 @dataclass(frozen=True)
 class Workload:
-    """A chain with random loss and gain on every site, and every other site filled.
+    """Chains with no symmetry to exploit, and every other site filled.
 
-    Attributes:
-        disorder: The width of random on-site energies. Without them a number-conserving chain
-            is real in a suitable gauge, which nojump_torch finds and the peers are not given.
+    Each member has its own complex hopping to first and second neighbours, on-site energies, and
+    loss and gain on every site. Each detector has its own efficiency.
     """
 
     batch: int
     sites: int
     kind: str = "FermionNumberConserving"
-    disorder: float = 0.0
     points: int = 101
     stop: float = 25.0
     logarithmic: bool = False
@@ -58,14 +54,25 @@ class Workload:
         """The leading members of the batch."""
         return replace(self, batch=min(members, self.batch))
 
+    @cached_property
+    def _draws(self) -> np.ndarray:
+        return np.random.default_rng(0).uniform(size=(self.batch, 7, self.sites)).swapaxes(0, 1)
+
     def rates(self) -> tuple[np.ndarray, np.ndarray]:
         """Loss and gain, each of shape (batch, sites)."""
-        draws = np.random.default_rng(0).uniform(0, 0.1, (self.batch, 2, self.sites))
-        return draws[:, 0] + 0.05, draws[:, 1]
+        return 0.05 + 0.1 * self._draws[0], 0.1 * self._draws[1]
 
-    def h(self) -> torch.Tensor:
-        onsite = self.disorder * np.random.default_rng(1).uniform(-0.5, 0.5, self.sites)
-        return nj.chain(self.sites, onsite=onsite)
+    def efficiencies(self) -> tuple[np.ndarray, np.ndarray]:
+        return 0.3 + 0.4 * self._draws[2], 0.6 + 0.3 * self._draws[3]
+
+    @cached_property
+    def h(self) -> np.ndarray:
+        h, sites = np.zeros((self.batch, self.sites, self.sites), complex), np.arange(self.sites)
+        h[:, sites, sites] = (self._draws[4] - 0.5) / 2
+        for distance, size, phases in zip((1, 2), (1.0, 0.3), self._draws[5:], strict=True):
+            bonds = -size * np.exp(2j * np.pi * phases[:, distance:])
+            h[:, sites[:-distance], sites[distance:]] = bonds
+        return h + h.conj().swapaxes(1, 2)
 
     def filling(self) -> np.ndarray:
         return 1.0 - np.arange(self.sites) % 2
@@ -73,21 +80,21 @@ class Workload:
     def model(self, loss=None, gain=None, dtype=None) -> nj.QuadraticModel:
         if loss is None:
             loss, gain = self.rates()
-        jumps = [
-            nj.Loss(loss, efficiency=LOSS_EFFICIENCY),
-            nj.Gain(gain, efficiency=GAIN_EFFICIENCY),
-        ]
-        pairing = {
-            "FermionMajorana": [nj.chain_pairing(self.sites, 0.5)],
-            "BosonQuadrature": [nj.chain_pairing(self.sites, 0.1, statistics="boson")],
-        }
-        return getattr(nj, self.kind)(self.h(), jumps, *pairing.get(self.kind, []), dtype=dtype)
+        seen_loss, seen_gain = self.efficiencies()
+        jumps = [nj.Loss(loss, efficiency=seen_loss), nj.Gain(gain, efficiency=seen_gain)]
+        if not self.paired:
+            return getattr(nj, self.kind)(self.h, jumps, dtype=dtype)
+        amplitude, statistics = (0.5, "fermion") if self.sign > 0 else (0.1, "boson")
+        pairing = nj.chain_pairing(self.sites, amplitude, statistics=statistics)
+        return getattr(nj, self.kind)(self.h, jumps, pairing, dtype=dtype)
+
+    def seen(self) -> tuple[np.ndarray, np.ndarray]:
+        """Rate × efficiency, of the loss and of the gain."""
+        (loss, gain), (seen_loss, seen_gain) = self.rates(), self.efficiencies()
+        return loss * seen_loss, gain * seen_gain
 
     def curves(self, log_p_no: np.ndarray, occupations: np.ndarray) -> Curves:
-        loss, gain = (rate[:, None] for rate in self.rates())
-        clicks = (
-            LOSS_EFFICIENCY * loss * occupations,
-            GAIN_EFFICIENCY * gain * (1 - self.sign * occupations),
-        )
+        loss, gain = (rate[:, None] for rate in self.seen())
+        clicks = (loss * occupations, gain * (1 - self.sign * occupations))
         wtd = np.exp(log_p_no)[..., None] * np.concatenate(clicks, -1)
         return Curves(log_p_no, wtd, occupations)

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
@@ -12,14 +12,15 @@ from ..base.derivatives import refuse_second_derivative
 from ..base.errors import AccuracyWarning, InputError
 from ..base.listing import listing
 from ..base.memory import require_memory
-from ..core.driver.grid import Grid
+from ..core.grid import Grid
+from ..core.kernels import uses_kernels
 from ..core.problems.base import Filter, Problem
 from ..core.states.transverse import add_derivative, warn_if_amplified
 from ..core.steppers.exact import TOLERANCE
 from ..dynamics.evolve import require_room
 from ..model import Model, initial_value_problem, require_constant
 from .records import ClickRecords, FlatRecords, flat_records
-from .scoring import Scorer
+from .scoring import Rows, score
 
 ONE_CLICK = (
     "A click leaves bosons in a state that is not Gaussian, so only one click can be followed."
@@ -28,7 +29,9 @@ ONE_CLICK = (
 _MARGIN = {torch.float64: 8.0, torch.float32: 1.0}
 
 
-def log_likelihood(model: Model, state: Any, records: ClickRecords) -> Tensor:
+def log_likelihood(
+    model: Model, state: Any, records: ClickRecords, *, backend: str = "auto"
+) -> Tensor:
     """The log density of each record, of shape (..., R): exact and differentiable.
 
     For clicks in the channels k_1 … k_n at the times t_1 … t_n of a record that lasts until T,
@@ -42,6 +45,7 @@ def log_likelihood(model: Model, state: Any, records: ClickRecords) -> Tensor:
             state's, and every member scores every record.
         state: The state at t = 0 of every record.
         records: R records. For bosons each holds at most one click.
+        backend: As in `solve`.
 
     Warns:
         AccuracyWarning: If a value cannot be trusted. Its `members` index the result.
@@ -53,11 +57,11 @@ def log_likelihood(model: Model, state: Any, records: ClickRecords) -> Tensor:
     fast, shape = next(filters), (*problem.batch, len(records))
     if not len(records):
         return fast.jumps.seen.new_zeros(shape)
-    rows = _Rows(flat, *np.divmod(np.arange(math.prod(shape)), len(records)))
-    log_p, error = rows.score_with_error(fast, _MARGIN[model.dtype])
+    rows, compiled = Rows.of(flat, problem.batch.numel()), uses_kernels(backend, model.device)
+    log_p, error = _score_with_error(fast, rows, compiled, _MARGIN[model.dtype])
     tolerance = TOLERANCE[model.dtype]
     if not ((error <= tolerance / 10) & log_p.isfinite()).all():
-        log_p, error = _rescore([fast, *filters], rows, log_p, error, tolerance / 10)
+        log_p, error = _rescore([fast, *filters], rows, compiled, log_p, error, tolerance / 10)
     if (error > tolerance).any():
         error = error.where(error > tolerance, 0).view(shape)
         warnings.warn(_accuracy_warning(error, log_p.view(shape)), stacklevel=2)
@@ -79,53 +83,45 @@ def _checked(records: Any, model: Model, problem: Problem) -> FlatRecords:
             "record at its first click, or use a LindbladModel with a cutoff."
         )
     require_memory(
-        128 * problem.batch.numel() * len(records),
+        128 * problem.batch.numel() * (len(records) + len(flat.times)),
         f"Scoring {len(records)} records under {problem.batch.numel()} models",
         "Score the batch in parts.",
     )
     return flat
 
 
-class _Rows(NamedTuple):
-    """Pairs of a batch member and the index of a record."""
+def _score_with_error(
+    filter: Filter, rows: Rows, compiled: bool, margin: float = 1.0
+) -> tuple[Tensor, Tensor]:
+    """The log densities, and an estimate of their errors."""
+    log_p, faintest = score(filter, rows, compiled=compiled)
+    with torch.no_grad():
+        twin = score(filter, rows, compiled=compiled, noise=margin)
+        error = (log_p - twin.log_p).abs() / (log_p.abs() / 100).clamp_min(1)
+        error = error.nan_to_num(math.inf, math.inf)
+        surely_zero = (faintest == 0) & (twin.faintest == 0)
+        noise = 64 * torch.finfo(error.dtype).eps
+        maybe_zero = (faintest.minimum(twin.faintest) <= noise) & (error > 1e-3)
+    log_p = log_p.masked_fill(surely_zero | maybe_zero, -math.inf)
+    return log_p, error.masked_fill(surely_zero, 0)
 
-    flat: FlatRecords
-    members: np.ndarray
-    records: np.ndarray
 
-    def where(self, chosen: Tensor) -> "_Rows":
-        mask = chosen.numpy(force=True)
-        return _Rows(self.flat, self.members[mask], self.records[mask])
-
-    def score_with_error(self, filter: Filter, margin: float = 1.0) -> tuple[Tensor, Tensor]:
-        """The log densities, and an estimate of their errors."""
-        log_p, faintest = Scorer(filter, self.flat).score(self.members, self.records)
-        with torch.no_grad():
-            twin = Scorer(filter, self.flat, margin).score(self.members, self.records)
-            error = (log_p - twin.log_p).abs() / (log_p.abs() / 100).clamp_min(1)
-            error = error.nan_to_num(math.inf, math.inf)
-            surely_zero = (faintest == 0) & (twin.faintest == 0)
-            noise = 64 * torch.finfo(error.dtype).eps
-            maybe_zero = (faintest.minimum(twin.faintest) <= noise) & (error > 1e-3)
-        log_p = log_p.masked_fill(surely_zero | maybe_zero, -math.inf)
-        return log_p, error.masked_fill(surely_zero, 0)
-
-    def score_with_gradient(self, filter: Filter) -> Tensor:
-        """The log densities, with the derivatives that the filter's projection drops added back."""
-        log_p = Scorer(filter, self.flat).score(self.members, self.records).log_p
-        for transverse in filter.transverse:
-            other = Scorer(transverse, self.flat).score(self.members, self.records).log_p
-            warn_if_amplified(transverse.representation.start, [other])
-            log_p = add_derivative(log_p, other)
-        if filter.twice_differentiable:
-            return log_p
-        return refuse_second_derivative(
-            log_p, "for a very unlikely record of a low-rank state. Take finite differences."
-        )
+def _score_with_gradient(filter: Filter, rows: Rows, compiled: bool) -> Tensor:
+    """The log densities, with the derivatives that the filter's projection drops added back."""
+    log_p = score(filter, rows, compiled=compiled).log_p
+    for transverse in filter.transverse:
+        other = score(transverse, rows, compiled=compiled).log_p
+        warn_if_amplified(transverse.representation.start, [other])
+        log_p = add_derivative(log_p, other)
+    if filter.twice_differentiable:
+        return log_p
+    return refuse_second_derivative(
+        log_p, "for a very unlikely record of a low-rank state. Take finite differences."
+    )
 
 
 def _rescore(
-    filters: list[Filter], rows: _Rows, first: Tensor, error: Tensor, wanted: float
+    filters: list[Filter], rows: Rows, compiled: bool, first: Tensor, error: Tensor, wanted: float
 ) -> tuple[Tensor, Tensor]:
     """Take the careful filters where they do better, and keep NaN out of the gradient."""
     members = torch.as_tensor(rows.members, device=first.device)
@@ -133,7 +129,7 @@ def _rescore(
     for number, filter in enumerate(filters[1:], 1):
         if (due := (error > wanted) & (filter.eligible is None or filter.eligible[members])).any():
             with torch.no_grad():
-                new_log_p, new_error = rows.where(due).score_with_error(filter)
+                new_log_p, new_error = _score_with_error(filter, rows.where(due), compiled)
             better = new_error <= error[due]
             index = due.nonzero()[better, 0]
             log_p[index], error[index], taken[index] = new_log_p[better], new_error[better], number
@@ -146,7 +142,9 @@ def _rescore(
         log_p = log_p + 0 * sum(part.real.sum() for part in filters[0].representation.inputs())
     for number, filter in enumerate(filters):
         if (due := pending & (taken == number)).any():
-            log_p = log_p.masked_scatter(due, rows.where(due).score_with_gradient(filter))
+            log_p = log_p.masked_scatter(
+                due, _score_with_gradient(filter, rows.where(due), compiled)
+            )
     return log_p, error
 
 

@@ -1,5 +1,6 @@
 """Drawing click records, with no time step."""
 
+import itertools
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -13,8 +14,9 @@ from ..base.memory import require_memory
 from ..base.progress import with_progress
 from ..base.tensors import Numbers
 from ..core.batch import of_members
-from ..core.driver.grid import Grid
-from ..core.driver.march import march
+from ..core.driver import march
+from ..core.grid import Grid
+from ..core.kernels import uses_kernels
 from ..core.problems.base import Filter
 from ..core.steppers.base import Wait
 from ..core.steppers.squaring import ragged_stepper
@@ -29,6 +31,8 @@ _BYTES_PER_ENTRY = 64
 # After this many clicks, the memory that all will need is forecast.
 _FORECAST_AFTER = 1024
 _MAX_ITERATIONS = 400
+# The kernels draw ever more clicks of each record at a time, up to so many in all.
+_FIRST_CLICKS, _MOST_CLICKS = 16, 2**14
 # A search for the next click looks at most this many times as far as it knows there is none.
 _LOOKAHEAD = 4.0
 
@@ -37,6 +41,15 @@ class _Round(NamedTuple):
     records: np.ndarray
     times: np.ndarray
     channels: np.ndarray
+
+
+class _Progress(NamedTuple):
+    """New clicks, and the records that go on, with their present times and number of clicks."""
+
+    clicks: _Round
+    going: np.ndarray
+    now: np.ndarray
+    number: int
 
 
 def sample_clicks(
@@ -48,6 +61,7 @@ def sample_clicks(
     seed: int | None = None,
     max_clicks: int | None = None,
     progress: bool | None = None,
+    backend: str = "auto",
 ) -> ClickRecords:
     """Draw what the detectors report, at any efficiency.
 
@@ -63,6 +77,7 @@ def sample_clicks(
         max_clicks: A record ends early, at this click. For bosons it is 1 and cannot be more,
             because a click leaves them in a state that is not Gaussian.
         progress: Whether to show a bar. By default one appears on a terminal after two seconds.
+        backend: As in `solve`. Both give the same records, to rounding.
     """
     count = as_count(records, "records")
     entropy = np.random.SeedSequence(None if seed is None else as_count(seed, "seed", 0)).entropy
@@ -81,7 +96,14 @@ def sample_clicks(
         total = problem.batch.numel() * count
         require_memory(_BYTES_PER_ENTRY * total, f"Drawing {total} records", "Draw fewer.")
         ends = np.tile(as_durations(duration, count), problem.batch.numel())
-        sampler = _Sampler(next(problem.filters()), ends, count, entropy, limit)
+        sampler = _Sampler(
+            next(problem.filters()),
+            ends,
+            count,
+            entropy,
+            limit,
+            uses_kernels(backend, model.device),
+        )
         rounds, clicks, done = sampler.rounds(), [], 0.0
         for percent in with_progress(range(1, 101), "sampling", progress):
             while 100 * done < percent:
@@ -97,41 +119,83 @@ class _Sampler:
     """Draws `count` records for each batch member. It moves the `ends` of those it cuts short."""
 
     def __init__(
-        self, filter: Filter, ends: np.ndarray, count: int, entropy: Any, limit: int | None
+        self,
+        filter: Filter,
+        ends: np.ndarray,
+        count: int,
+        entropy: Any,
+        limit: int | None,
+        compiled: bool,
     ) -> None:
         self._start, self._jumps = filter.representation.start, filter.jumps
         self._stepper = ragged_stepper(filter.representation, float(ends.max()))
         self._ends, self._count, self._entropy, self._limit = ends, count, entropy, limit
         self._eps = torch.finfo(self._start.dtype).eps
         self._damping_time = filter.representation.bounds(0.0).safe_step / 2
+        self._compiled = None
+        if compiled:
+            from ..core.kernels.operations import CompiledSampler
+
+            limits = (self._damping_time, _LOOKAHEAD)
+            self._compiled = CompiledSampler.of(
+                filter.representation, filter.jumps, float(ends.max()), count, limits
+            )
 
     def rounds(self) -> Iterator[tuple[_Round, float]]:
-        """The next click of many records at a time, and the share of the work that is done."""
+        """The next clicks of many records at a time, and the share of the work that is done."""
         total = len(self._ends)
-        chunk = min(max(_CHUNK_BYTES // self._stepper.row_bytes, 1), _CHUNK_RECORDS)
+        row_bytes = self._start[0].nbytes if self._compiled else self._stepper.row_bytes
+        chunk = min(max(_CHUNK_BYTES // row_bytes, 1), _CHUNK_RECORDS)
         for first in range(0, total, chunk):
-            indices = np.arange(first, min(first + chunk, total))
-            for number, clicks in enumerate(self._draw(indices), 1):
-                if not len(clicks.records) or number == self._limit:
-                    self._ends[clicks.records] = clicks.times
+            indices, forecast = np.arange(first, min(first + chunk, total)), False
+            for clicks, going, now, number in self._draw(indices):
+                if not len(going) or number == self._limit:
+                    self._ends[going] = now
                     yield clicks, (first + len(indices)) / total
                     break
-                share = float((clicks.times / self._ends[clicks.records]).mean())
-                share = max(share, number / (self._limit or np.inf))
-                if number == _FORECAST_AFTER:
-                    expected = total * len(clicks.records) / len(indices) * number / share
+                share = max(
+                    float((now / self._ends[going]).mean()), number / (self._limit or np.inf)
+                )
+                if number >= _FORECAST_AFTER and not forecast:
+                    expected, forecast = total * len(going) / len(indices) * number / share, True
                     what, remedy = f"Drawing about {expected:.0e} clicks", "Shorten the duration."
                     require_memory(_BYTES_PER_ENTRY * expected, what, remedy)
                 yield clicks, (first + len(indices) * min(share, 0.99)) / total
 
-    def _draw(self, indices: np.ndarray) -> Iterator[_Round]:
-        streams = {
-            index: np.random.default_rng(np.random.SeedSequence(self._entropy, spawn_key=(index,)))
-            for index in indices.tolist()
-        }
+    def _streams(self, indices: np.ndarray) -> dict[int, np.random.Generator]:
+        seeds = (np.random.SeedSequence(self._entropy, spawn_key=(k,)) for k in indices.tolist())
+        return dict(zip(indices.tolist(), map(np.random.default_rng, seeds), strict=True))
+
+    def _draw(self, indices: np.ndarray) -> Iterator[_Progress]:
+        """The kernels' clicks. Should they fail, the driver goes on from where they stopped."""
+        done = 0
+        for progress in self._draw_compiled(indices) if self._compiled else ():
+            done = progress.number
+            yield progress
+        yield from (x for x in self._draw_with_driver(indices) if x.number > done)
+
+    def _draw_compiled(self, indices: np.ndarray) -> Iterator[_Progress]:
+        sampler: Any = self._compiled
+        streams, number = self._streams(indices), 0
+        sampler.begin(indices // self._count, self._ends[indices])
+        while True:
+            count = min(max(number, _FIRST_CLICKS), _MOST_CLICKS // len(indices) + _FIRST_CLICKS)
+            count = min(count, self._limit - number) if self._limit else count
+            uniforms = np.zeros((len(indices), count, 2))
+            for row in sampler.active.nonzero()[0].tolist():
+                streams[indices[row]].random(out=uniforms[row])
+            if (found := sampler.draw(uniforms)) is None:
+                return
+            (times, channels), going, number = found, sampler.active, number + count
+            rows, columns = (channels >= 0).nonzero()
+            clicks = _Round(indices[rows], times[rows, columns], channels[rows, columns])
+            yield _Progress(clicks, indices[going], times[going, -1], number)
+
+    def _draw_with_driver(self, indices: np.ndarray) -> Iterator[_Progress]:
+        streams = self._streams(indices)
         members = torch.as_tensor(indices // self._count, device=self._start.device)
         state, now = self._start[members], np.zeros(len(indices))
-        while True:
+        for number in itertools.count(1):
             u, v = np.array([streams[index].random(2) for index in indices.tolist()]).T
             ends = self._ends[indices]
             waits, state = self._next_click(state, members, np.log1p(-u), ends - now)
@@ -139,7 +203,7 @@ class _Sampler:
             clicked = np.isfinite(waits) & cumulative.any(-1)
             indices, now = indices[clicked], np.minimum(now + waits, ends)[clicked]
             channels = (cumulative <= v[:, None] * cumulative[:, -1:]).sum(-1)[clicked]
-            yield _Round(indices, now, channels)
+            yield _Progress(_Round(indices, now, channels), indices, now, number)
             rows = members.new_tensor(clicked.nonzero()[0])
             members = members[rows]
             state, _ = self._jumps.apply(state[rows], members, members.new_tensor(channels))

@@ -10,7 +10,7 @@ import torch
 from ..base.errors import AccuracyWarning, InputError
 from ..base.tensors import Numbers
 from ..base.times import as_times
-from ..core.driver.grid import Grid
+from ..core.grid import Grid
 from ..core.problems.base import AfterClick
 from ..core.steppers.exact import TOLERANCE
 from ..dynamics.evolve import evolve
@@ -34,6 +34,7 @@ def waiting_times(
     save_states: bool = False,
     observables: Mapping[str, Any] | Sequence[Any] | None = None,
     progress: bool | None = None,
+    backend: str = "auto",
 ) -> Result:
     """The wait that follows a click at t = 0 in channel k, exact for fermions and bosons:
 
@@ -48,7 +49,7 @@ def waiting_times(
         times: Since the click, of shape (T,).
         after: k, as an index or as a label in `model.channels`.
     """
-    settings = as_settings(model, method, adjoint, rtol, atol, breakpoints, progress)
+    settings = as_settings(model, method, adjoint, rtol, atol, breakpoints, progress, backend)
     grid = Grid(as_times(times).tolist(), settings, save_states)
     channel, problem = _channel_index(model.channels, after), initial_value_problem(model, state)
     if save_states and problem.single_click:

@@ -13,7 +13,7 @@ from ..base.listing import name_members
 from ..base.memory import require_memory
 from ..base.tensors import Numbers, with_value
 from ..base.times import as_times
-from ..core.driver.grid import Grid
+from ..core.grid import Grid
 from ..core.problems.base import Problem
 from ..model import Model, initial_value_problem
 from .options import as_settings
@@ -34,6 +34,7 @@ def solve(
     observables: Mapping[str, Any] | Sequence[Any] | None = None,
     conditional: bool = True,
     progress: bool | None = None,
+    backend: str = "auto",
 ) -> Result:
     """P_no(t), the waiting-time distributions and the conditional state.
 
@@ -55,11 +56,13 @@ def solve(
         conditional: If False, the detectors are ignored: the state follows the full master
             equation (for a quadratic model, the Lyapunov equation), and P_no is 1.
         progress: Whether to show a bar. By default one appears on a terminal after two seconds.
+        backend: "compiled" for the CPU's kernels, or "torch" for tensor operations alone, as on a
+            GPU. "auto" takes the kernels on the CPU.
 
     Warns:
         AccuracyWarning: If the result cannot be trusted, with the time and the batch members.
     """
-    settings = as_settings(model, method, adjoint, rtol, atol, breakpoints, progress)
+    settings = as_settings(model, method, adjoint, rtol, atol, breakpoints, progress, backend)
     grid = Grid(as_times(times).tolist(), settings, save_states)
     problem = initial_value_problem(model, state)
     return evolve(model, problem if conditional else problem.unconditional(), grid, observables)

@@ -8,6 +8,7 @@ import torch
 
 from ..base.errors import InputError
 from ..base.tensors import Numbers, as_tensor, require_real
+from ..core.kernels import check_backend, uses_kernels
 from ..core.steppers import METHODS
 from ..core.steppers.base import Settings
 from ..model import Model, require_model
@@ -23,11 +24,13 @@ def as_settings(
     atol: float | None = None,
     breakpoints: Numbers = (),
     progress: bool | None = None,
+    backend: str = "auto",
 ) -> Settings:
     """The settings, with the method that "auto" stands for and with default tolerances."""
     require_model(model)
     if method not in (known := ("auto", *METHODS)):
         raise InputError(f"method must be one of {', '.join(known)}, but it is {method!r}.")
+    check_backend(backend, model.device)
     relative = _tolerance(rtol, "rtol", _DEFAULT_RTOL[model.dtype])
     absolute = _tolerance(atol, "atol", relative / 10)
     jumps = as_tensor(breakpoints, "breakpoints")
@@ -48,7 +51,7 @@ def as_settings(
             "method='exact' needs a constant model, but this one depends on time. "
             "Use method='auto'."
         )
-    return Settings(progress=progress)
+    return Settings(progress=progress, compiled=uses_kernels(backend, model.device))
 
 
 def _tolerance(value: Any, name: str, default: float) -> float:

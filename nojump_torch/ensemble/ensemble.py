@@ -16,7 +16,7 @@ from ..base.counts import as_count
 from ..base.errors import InputError
 from ..base.tensors import Numbers, as_tensor, cast, require_finite
 from ..base.times import as_times
-from ..core.driver.grid import Grid
+from ..core.grid import Grid
 from ..dynamics import Result, solve
 from ..files.atomic import PathLike
 from ..model import Model

@@ -98,6 +98,15 @@ class Lindbladian(NamedTuple):
         intensity = trace(jumped).real
         return to_column(jumped) / intensity[:, None, None], intensity
 
+    def as_arrays(self) -> tuple[Tensor, Tensor]:
+        basis = from_column(torch.diag(self.seen.new_ones(self.H.shape[-1] ** 2))[..., None])
+        operators = self.operators[:, :, None]
+        matrices = to_column(operators @ basis @ operators.mH)[..., 0].mT
+        return matrices[:, :, None], matrices.detach()
+
+    def as_affine(self) -> tuple[Tensor, Tensor]:
+        return (self.seen[..., None] * self.forms())[..., None], 0 * self.seen
+
     def precise(self, lift: Lift) -> PreciseEquation:
         levels, rates = len(self.H), lift(torch.stack([self.seen, self.missed]))
         drift, pairs, forms = -1j * lift(self.H), [], []

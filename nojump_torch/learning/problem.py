@@ -21,7 +21,7 @@ from .parameters import Quantity
 from .terms import ChiSquared, NegativeLogLikelihood, RoughnessPenalty, Term, is_profile
 from .unknowns import RATE
 
-_SOLVER_OPTIONS = ("method", "adjoint", "rtol", "atol", "breakpoints")
+_SOLVER_OPTIONS = ("method", "adjoint", "rtol", "atol", "breakpoints", "backend")
 
 
 def as_data_sets(

@@ -238,7 +238,7 @@ class NegativeLogLikelihood(DataTerm):
         return twin
 
     def _log_densities(self) -> Tensor:
-        log_densities = log_likelihood(*self.experiment.build(), self.records)
+        log_densities = self.experiment.log_likelihood(self.records)
         if log_densities.numel() != len(self.records):
             raise InputError(
                 "Records are fitted with one model and one state, but these have the batch shape "

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..base.tensors import with_value
-from ..core.driver.grid import Grid
+from ..core.grid import Grid
 from ..core.problems.riccati import RiccatiProblem
 
 NODES = 32

@@ -125,6 +125,11 @@ class QuadraticProblem(RiccatiProblem):
         seen = [join_channels([group.seen for group in now.groups], one) for now in moments]
         return intensities.mul_(torch.stack(seen, -2)), occupations
 
+    def has_local_derivatives(self) -> bool:
+        terms = self.terms(0.0)
+        is_trainable = any(x is not None and x.requires_grad for x in (terms.h, terms.pairing))
+        return not is_trainable and all(group.sites is not None for group in terms.groups)
+
     def invariants(self) -> list[InvariantSet]:
         return [] if self.full_rank else list(map(self._invariant, self.conserved))
 

@@ -3,7 +3,7 @@
 import pytest
 import torch
 
-from nojump_torch.core.driver import march
+from nojump_torch.core import driver
 from nojump_torch.core.workarounds.checkpoint import checkpointed
 from tests.support import assert_close, double, random_case
 from tests.support.gradient_cases import GRADIENT_CASES, TOLERANCES, gradient_errors
@@ -13,7 +13,7 @@ EXACT_CASES = [name for name, (_, solvers) in GRADIENT_CASES.items() if "exact" 
 
 @pytest.mark.parametrize("name", EXACT_CASES)
 def test_hard_gradients(name, monkeypatch):
-    monkeypatch.setattr(march, "_CHECKPOINT_FROM", 0)
+    monkeypatch.setattr(driver, "_CHECKPOINT_FROM", 0)
     errors = gradient_errors(name, "exact")
     assert max(errors.values()) <= TOLERANCES["exact"], errors
 
@@ -25,7 +25,7 @@ def test_second_derivative(monkeypatch):
         return case.replace(loss_rate=rate).solve([0.1, 0.7, 2.0, 40.0]).wtd.sum()
 
     plain = torch.autograd.functional.hessian(value, case.loss_rate)
-    monkeypatch.setattr(march, "_CHECKPOINT_FROM", 0)
+    monkeypatch.setattr(driver, "_CHECKPOINT_FROM", 0)
     assert plain.abs().min() > 1e-4
     assert_close(torch.autograd.functional.hessian(value, case.loss_rate), plain, 1e-12)
 

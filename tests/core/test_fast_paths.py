@@ -5,8 +5,8 @@ import pytest
 import torch
 
 import nojump_torch as nj
-from nojump_torch.core.driver import interpolation, march
-from nojump_torch.core.driver.grid import Grid
+from nojump_torch.core import driver, interpolation
+from nojump_torch.core.grid import Grid
 from nojump_torch.core.steppers.taylor import SparseStepper
 from tests.support import KINDS, Case, assert_close, assert_matches, double, random_case
 from tests.support.gradient_cases import objective, with_efficiencies
@@ -107,11 +107,11 @@ def test_chains_with_jumps_on_sites(change, method):
 
 def test_recomputing_states_in_the_backward_pass_keeps_the_gradient(spy, monkeypatch):
     case, times = random_case(MAJORANA), np.linspace(0, 3, 10)
-    rate, blocks = case.loss_rate.requires_grad_(), spy(march, "checkpointed")
-    (plain,) = torch.autograd.grad(objective(case.solve(times)), rate)
+    rate, blocks = case.loss_rate.requires_grad_(), spy(driver, "checkpointed")
+    (plain,) = torch.autograd.grad(objective(case.solve(times, backend="torch")), rate)
     assert not blocks
-    monkeypatch.setattr(march, "_CHECKPOINT_FROM", 0)
-    assert_close(torch.autograd.grad(objective(case.solve(times)), rate)[0], plain, 1e-13)
+    monkeypatch.setattr(driver, "_CHECKPOINT_FROM", 0)
+    assert_close(torch.autograd.grad(objective(case.solve(times, backend="torch")), rate)[0], plain, 1e-13)
     assert blocks
 
 

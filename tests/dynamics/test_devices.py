@@ -28,7 +28,7 @@ def test_no_tensor_is_made_without_a_device(path, method, times):
     case = PATHS[path]()
     leaves = [tensor.requires_grad_() for tensor in case.tensors().values()]
     with strict_devices():
-        result = case.solve(times, method=method, save_states=True)
+        result = case.solve(times, method=method, save_states=True, backend="torch")
         (result.log_p_no.sum() + result.wtd.sum() + result.states.theta.real.sum()).backward()
     assert all(leaf.grad.isfinite().all() for leaf in leaves)
 
@@ -65,7 +65,7 @@ def host_syncs(case, samples, times, differentiate):
     rates = (case.loss_rate * scales).requires_grad_(differentiate)
     model, state = case.replace(loss_rate=rates).model(), case.state()
     with HostSyncs() as syncs:
-        result = nj.solve(model, state, times)
+        result = nj.solve(model, state, times, backend="torch")
         if differentiate:
             result.wtd.sum().backward()
     return syncs.count

@@ -8,7 +8,7 @@ import torch
 from torch.distributions import Bernoulli, Uniform
 
 import nojump_torch as nj
-from nojump_torch.core.driver.grid import Grid
+from nojump_torch.core.grid import Grid
 from nojump_torch.ensemble import run, solver
 from tests.ensemble.cases import DISORDER, TIMES, assert_same, assert_statistics_of, ring, rings
 from tests.ensemble.rank import Recorder

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ...base.tensors import flatten_batch
-from ..driver.grid import Grid
+from ..grid import Grid
 from ..multiprecision import Lift, PreciseEquation
 from ..riccati import Equation
 from ..states.base import Representation
@@ -51,6 +51,15 @@ class Jumps(Protocol):
 
     def apply(self, state: Tensor, members: Tensor, channels: Tensor) -> tuple[Tensor, Tensor]:
         """The state after a click in each row's channel, and the intensity before the click."""
+
+    def as_arrays(self) -> tuple[Tensor, Tensor]:
+        """`vectors` and `forms`, as the compiled kernels' `Dynamics` has them."""
+
+    def as_affine(self) -> tuple[Tensor, Tensor]:
+        """Weights (batch, K, rows, columns) and offsets (batch, K) of the click rates.
+
+        A rate is its offset plus Re Σ weights · state.
+        """
 
 
 class Filter(NamedTuple):

@@ -59,3 +59,12 @@ class GaussianJumps(NamedTuple):
     def rank_changes(self) -> Tensor:
         """For each channel, +1 if a click adds w w† to X, −1 if it takes it away, and else 0."""
         return self.form[0, :, 0, 0].detach().real.long()
+
+    def as_arrays(self) -> tuple[Tensor, Tensor]:
+        return torch.stack(
+            torch.broadcast_tensors(self.left, self.right, self.offset), 2
+        ), self.form
+
+    def as_affine(self) -> tuple[Tensor, Tensor]:
+        weights = self.seen[..., None, None] * (self.left.conj() @ self.right.mT)
+        return weights, self.seen * (self.left.conj() * self.offset).real.sum((-2, -1))

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ...base.tensors import flatten_batch
 from ..batch import map_tensors, of_members
-from ..driver.grid import Grid, Solution
+from ..grid import Grid, Solution
 from ..riccati import Equation
 from ..states import REPRESENTATIONS
 from ..states.invariant import ANY, InvariantSet
@@ -40,6 +40,7 @@ class Group:
     centre: float
     radius: float | None
     symmetry: int
+    local_derivatives: bool
 
     def whole(self, substitution: Substitution) -> Any:
         """The representation that assumes nothing about the state."""
@@ -97,6 +98,7 @@ class Group:
                 left=self._own(readout.left), right=self._own(readout.right)
             ),
             "radius": self.radius,
+            "local_derivatives": self.local_derivatives,
         }
         return REPRESENTATIONS[kind](constant=self.constant, **fields)
 

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..batch import map_tensors
-from ..driver.grid import Grid
+from ..grid import Grid
 from ..multiprecision import Lift, PreciseEquation
 from ..riccati import Equation
 from ..states import REPRESENTATIONS

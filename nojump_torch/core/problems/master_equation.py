@@ -97,3 +97,9 @@ class MatrixMasterEquation(NamedTuple):
         jumped = of_channels(self.jumps, members, channels) @ state
         intensity = of_members(self.trace, members) @ jumped
         return jumped / intensity, intensity[:, 0, 0]
+
+    def as_arrays(self) -> tuple[Tensor, Tensor]:
+        return self.jumps[:, :, None], self.trace
+
+    def as_affine(self) -> tuple[Tensor, Tensor]:
+        return (self.seen[..., None] * self.forms())[..., None], 0 * self.seen

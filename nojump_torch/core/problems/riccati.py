@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ...base.tensors import largest_entry, with_value
-from ..driver.grid import Grid
+from ..grid import Grid
 from ..linalg import identity, trace
 from ..multiprecision import is_exact
 from ..states.invariant import InvariantSet
@@ -55,6 +55,10 @@ class RiccatiProblem(Problem):
     @abstractmethod
     def mixed(self) -> Tensor:
         """The X of a state that overlaps every sector."""
+
+    def has_local_derivatives(self) -> bool:
+        """Whether only rates on single sites are trainable, which makes gradients cheaper."""
+        return False
 
     def evolve(self, grid: Grid) -> Evolution:
         log_p, observed, matrices, error = solve_in_groups(self._group(), self.invariants(), grid)
@@ -161,6 +165,7 @@ class RiccatiProblem(Problem):
             centre=self.centre,
             radius=self.radius,
             symmetry=self.symmetry,
+            local_derivatives=self.has_local_derivatives(),
         )
 
     def _flat_jumps(self) -> GaussianJumps:

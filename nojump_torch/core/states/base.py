@@ -1,7 +1,7 @@
 """What a stepper needs to know of the way in which a state is carried."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from itertools import count
 from typing import Any, ClassVar, Generic, NamedTuple, Self
@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 
 from ..batch import Fields, map_tensors
-from ..kernels import TORCH, Kernels
 from ..riccati import Equation, Step
 
 
@@ -45,7 +44,6 @@ class Representation(ABC, Generic[Fields]):
     coefficients: Callable[[float], Fields]
     constant: bool
     start: Tensor
-    kernels: Kernels = TORCH
 
     is_factor: ClassVar[bool] = False
     """Whether a step acts on the state's columns from the left alone."""
@@ -87,6 +85,13 @@ class Representation(ABC, Generic[Fields]):
     def inputs(self) -> list[Tensor]:
         """The initial state, and the coefficients at t = 0."""
         return [self.start, *(x for x in self.coefficients(0.0) if isinstance(x, Tensor))]
+
+    def with_inputs(self, inputs: Sequence[Tensor]) -> Self:
+        """A constant representation with these tensors in place of its `inputs`."""
+        start, *others = inputs
+        given = iter(others)
+        fixed = map_tensors(lambda _: next(given), self.coefficients(0.0))
+        return replace(self, start=start, coefficients=lambda t: fixed)
 
     def needs_gradient(self) -> bool:
         return torch.is_grad_enabled() and any(x.requires_grad for x in self.inputs())

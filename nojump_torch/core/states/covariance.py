@@ -18,11 +18,13 @@ class Covariance(Representation[Equation]):
     Attributes:
         radius: A bound on ‖Y‖. It is None where X, Q and R are positive instead, because
             relative errors then never grow.
+        local_derivatives: Whether all derivatives of the coefficients stay within one site.
     """
 
     substitution: Substitution
     readout: Readout
     radius: float | None
+    local_derivatives: bool = False
 
     def equation(self, t: float) -> Equation:
         return self.coefficients(t)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ...base.tensors import with_value
 from ..linalg import add_identity
-from ..riccati import Step
+from ..riccati import Step, apply
 from .covariance import Covariance
 from .invariant import ANY, LOWERING, InvariantSet
 
@@ -27,7 +27,7 @@ class Dense(Covariance):
     max_steps: ClassVar[int] = 2**10
 
     def apply(self, step: Step, state: Tensor) -> tuple[Tensor, Tensor]:
-        return self.kernels.apply(step, state)
+        return apply(step, state)
 
     def derivative(self, t: float, state: Tensor) -> tuple[Tensor, Tensor]:
         return self.coefficients(t).derivative(state)

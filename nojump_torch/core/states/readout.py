@@ -20,7 +20,7 @@ class Readout(NamedTuple):
     right: Tensor
 
     def of_matrix(self, Y: Tensor, substitution: Substitution) -> Tensor:
-        values = Y[:, self.rows, self.columns]
+        values = Y[..., self.rows, self.columns]
         if self.left.shape[-1]:
             values = torch.cat([values, (self.left.conj() * (Y @ self.right)).sum(-2)], -1)
         return self._of_x(values, substitution)

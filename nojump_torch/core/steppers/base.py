@@ -34,6 +34,9 @@ class Stepper(Protocol):
     representation: Representation[Any]
     repeatable: bool
 
+    def build(self) -> None:
+        """Make what all steps share. The driver calls it before any gradient checkpoint."""
+
     def split(self, wait: Wait) -> Sequence[Any]:
         """The parts in which the wait is taken, at least one.
 
@@ -45,7 +48,7 @@ class Stepper(Protocol):
 
 
 class Settings(NamedTuple):
-    """The user's choices. All but `method` and `progress` are for torchdiffeq alone."""
+    """The user's choices. The tolerances, `adjoint` and `breakpoints` are torchdiffeq's alone."""
 
     method: str = "exact"
     rtol: float = 0.0
@@ -53,6 +56,7 @@ class Settings(NamedTuple):
     adjoint: bool = True
     breakpoints: tuple[float, ...] = ()
     progress: bool | None = False
+    compiled: bool = False
 
 
 class Trial(NamedTuple):

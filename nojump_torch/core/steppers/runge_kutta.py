@@ -60,6 +60,9 @@ class RungeKuttaStepper:
             adjoint=settings.adjoint,
         )
 
+    def build(self) -> None:
+        pass
+
     def split(self, wait: Wait) -> list[Segment]:
         return self._segments[wait]
 

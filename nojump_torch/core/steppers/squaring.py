@@ -15,9 +15,9 @@ import torch
 from torch import Tensor
 
 from ..batch import map_tensors, of_members, product, select
-from ..riccati import Step
+from ..riccati import Step, build, compose
 from ..states.base import RateBounds, Representation
-from ..workarounds.expm import TaylorSeries
+from ..workarounds.expm import TaylorSeries, exponential
 from .base import Advance, Wait
 from .taylor import apply_series
 
@@ -60,34 +60,46 @@ class SquaringStepper:
         longest: float,
         lengths: np.ndarray | None = None,
     ) -> None:
-        self.representation, self._kernels = representation, representation.kernels
-        self._unit, self._norm, self._safe = unit, bounds.norm * unit, bounds.safe_step
-        self._top = max(0, math.floor(math.log2(longest / unit * (1 + 1e-9))))
-        self._equation = representation.equation(0.0)
-        self._generator = self._equation.generator() * unit
-
-        levels, has_fractions = set(range(self._top + 1)), True
-        if lengths is not None:
-            whole, fractions = in_units(lengths, unit)
-            levels = {k for k in levels if self._digit(whole, k).any()}
-            has_fractions = fractions.any()
-        self._powers = self._square(levels)
+        self.representation, self.bounds, self.unit = representation, bounds, unit
+        self.top = max(0, math.floor(math.log2(longest / unit * (1 + 1e-9))))
+        self.longest, self._lengths, self._norm = unit * 2**self.top, lengths, bounds.norm * unit
         rows, columns = representation.start.shape[-2:]
         self._on_columns = representation.is_factor and columns == 1 and rows >= _COLUMNS_FROM
-        self._series = None
-        if has_fractions and not self._on_columns and (lengths is not None or self._is_shared):
+        self._is_built = False
+
+    def of(self, representation: Representation[Any]) -> "SquaringStepper":
+        """The same steps for another equation of the same size."""
+        return SquaringStepper(representation, self.bounds, self.unit, self.longest, self._lengths)
+
+    def build(self) -> None:
+        if self._is_built:
+            return
+        self._equation, self._is_built = self.representation.equation(0.0), True
+        self._generator = self._equation.generator() * self.unit
+        levels, has_fractions = set(range(self.top + 1)), True
+        if self._lengths is not None:
+            whole, fractions = in_units(self._lengths, self.unit)
+            levels = {k for k in levels if self._digit(whole, k).any()}
+            has_fractions = fractions.any()
+        self._powers, self._series = self._square(levels), None
+        if (
+            has_fractions
+            and not self._on_columns
+            and (self._lengths is not None or self._is_shared)
+        ):
             self._series = TaylorSeries(self._generator, self._norm)
 
     @property
     def row_bytes(self) -> int:
         """About the memory that the fraction of one ragged wait takes."""
+        self.build()
         if self._on_columns and self._is_shared:
             return 24 * self.representation.start[0].nbytes
         return self._generator[0].nbytes
 
     def split(self, wait: Wait) -> list[Units]:
-        whole, fraction = in_units(wait.length, self._unit)
-        most = 2.0**self._top
+        whole, fraction = in_units(wait.length, self.unit)
+        most = 2.0**self.top
         repeats, rest = divmod(whole, most)
         if isinstance(whole, np.ndarray):  # ragged
             tail = [Units(most * (repeats > k), 0 * fraction) for k in range(int(repeats.max()))]
@@ -95,7 +107,7 @@ class SquaringStepper:
         head = [Units(rest, fraction)] if rest or fraction or not repeats else []
         parts = head + [Units(most, 0.0)] * int(repeats)
         # Projecting once in a damping time is enough.
-        before, after = (t // (self._safe / 2) for t in (wait.start, wait.end))
+        before, after = (t // (self.bounds.safe_step / 2) for t in (wait.start, wait.end))
         return parts if after > before else [part._replace(project=False) for part in parts]
 
     def prepare(self, parts: Sequence[Units], members: Tensor | None) -> Iterator[Advance]:
@@ -117,17 +129,16 @@ class SquaringStepper:
 
     def _digit(self, whole: Any, level: int) -> Any:
         """Whether the step of 2**level units is needed for each whole number."""
-        return whole >= 2.0**level if level == self._top else whole // 2.0**level % 2 == 1
+        return whole >= 2.0**level if level == self.top else whole // 2.0**level % 2 == 1
 
     def _square(self, levels: set[int]) -> dict[int, Step]:
         """The steps of 2**level units."""
-        powers, kernels = {}, self._kernels
+        powers = {}
         for level in range(max(levels, default=-1) + 1):
             if level == 0:
-                exponential = kernels.exponential(self._generator, self._norm)
-                step = kernels.build(self._equation, exponential, self._unit)
+                step = build(self._equation, exponential(self._generator, self._norm), self.unit)
             else:
-                step = kernels.compose(step, step)
+                step = compose(step, step)
             if level in levels:
                 powers[level] = step
         return powers
@@ -136,10 +147,10 @@ class SquaringStepper:
         x = self._generator.real.new_tensor(fractions).reshape(-1)
         if self._series is None:
             generator = of_members(self._generator, members) * x[:, None, None]
-            exponential = self._kernels.exponential(generator, self._norm)
+            propagator = exponential(generator, self._norm)
         else:
-            exponential = self._series.at(x)
-        return self._kernels.build(select(self._equation, members), exponential, x * self._unit)
+            propagator = self._series.at(x)
+        return build(select(self._equation, members), propagator, x * self.unit)
 
     def _advance(
         self, part: Units, step: Step | None, members: Tensor | None, state: Tensor
@@ -156,7 +167,7 @@ class SquaringStepper:
             act = partial(product, of_members(self._generator, members))
             equation = select(self._equation, members)
             state, log_p = apply_series(
-                representation, equation, act, self._unit, x, self._norm, state
+                representation, equation, act, self.unit, x, self._norm, state
             )
         else:
             state, log_p = representation.apply(self._fractional_step(part.fraction, None), state)

@@ -85,6 +85,9 @@ class SparseStepper:
         width = sum(int(matrix.any(0).sum(-1).max()) for matrix in matrices)
         return terms * (_CALL_COST + _ENTRY_COST * members * n * width * rank) < squaring
 
+    def build(self) -> None:
+        pass
+
     def split(self, wait: Wait) -> list[_Part]:
         count = max(math.ceil(wait.length / self._longest), 1)
         return [_Part(wait.length / count)] * count

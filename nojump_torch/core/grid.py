@@ -14,11 +14,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..states.base import Representation
-from ..steppers import METHODS
-from ..steppers.base import Settings, Stepper, Trial, Wait
+from .driver import march
 from .interpolation import Subgrid
-from .march import march
+from .states.base import Representation
+from .steppers import METHODS
+from .steppers.base import Settings, Stepper, Trial, Wait
 
 _INTERPOLATION_TOLERANCE = {torch.float64: 1e-11, torch.float32: 1e-6}
 
@@ -86,6 +86,22 @@ class Grid:
         return solution._replace(error=error.where(error > trial.tolerance, 0))
 
     def _march(self, stepper: Stepper, waits: list[Wait]) -> Solution:
+        found = None
+        if self.settings.compiled:
+            from .kernels.operations import solve_grid
+
+            found = solve_grid(stepper, waits, self.keep_matrices, self.settings.progress)
+        log_p, *outputs = found or self._with_tensors(stepper, waits)
+        if log_p[-1].isnan().any():
+            lost = log_p.isnan()
+            outputs = [
+                x.masked_fill(lost[(..., *[None] * (x.ndim - 2))], math.nan) for x in outputs
+            ]
+        matrices = outputs[1] if self.keep_matrices else None
+        return Solution(log_p, outputs[0], matrices, log_p.new_zeros(()).expand_as(log_p))
+
+    def _with_tensors(self, stepper: Stepper, waits: list[Wait]) -> list[Tensor]:
+        """ln P, the readout and perhaps the matrices."""
         representation = stepper.representation
 
         def record(index: int, state: Tensor) -> tuple[Tensor, ...]:
@@ -97,13 +113,7 @@ class Grid:
             stepper, representation.start, waits, record, label=label, progress=progress
         )
         log_p = marched.changes.view(len(waits), -1).cumsum(0)
-        outputs = [x.unflatten(0, log_p.shape) for x in marched.outputs]
-        if (lost := log_p.isnan()).any():
-            outputs = [
-                x.masked_fill(lost[(..., *[None] * (x.ndim - 2))], math.nan) for x in outputs
-            ]
-        matrices = outputs[1] if self.keep_matrices else None
-        return Solution(log_p, outputs[0], matrices, log_p.new_zeros(()).expand_as(log_p))
+        return [log_p, *(x.unflatten(0, log_p.shape) for x in marched.outputs)]
 
     def _interpolate(self, representation: Representation[Any], spacing: float) -> Solution | None:
         """The solution from fewer times, if they resolve the dynamics."""

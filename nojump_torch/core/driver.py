@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ...base.progress import with_progress
-from ..steppers.base import Stepper, Wait
-from ..workarounds.checkpoint import checkpointed
+from ..base.progress import with_progress
+from .steppers.base import Stepper, Wait
+from .workarounds.checkpoint import checkpointed
 
 # Below this many bytes of states, keeping them all is cheaper than computing them again.
 _CHECKPOINT_FROM = 2**25
@@ -51,6 +51,7 @@ def march(
         copies: How many such calls make up the job, and share its memory.
     """
     representation = stepper.representation
+    stepper.build()
     project = project or (lambda index, state: representation.project(state))
     stages = [
         _Stage(part, index, number == len(parts))
