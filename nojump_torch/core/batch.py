@@ -18,6 +18,11 @@ def of_members(tensor: Tensor, members: Tensor | None) -> Tensor:
     return tensor if members is None or len(tensor) == 1 else tensor.index_select(0, members)
 
 
+def of_member(tensor: Tensor, member: int) -> Tensor:
+    """One member's entry, without the batch axis."""
+    return tensor[member % len(tensor)]
+
+
 def select(fields: Fields, members: Tensor | None) -> Fields:
     """`of_members` of each tensor in a named tuple."""
     return map_tensors(lambda tensor: of_members(tensor, members), fields)

@@ -16,6 +16,13 @@ Lift = Callable[[Tensor], Matrix]
 # A rate below this, relative to the norm of the generator, is what rounding the inputs can give
 # to a dark state: ε² with a margin.
 DARK_BELOW = 1e-26
+# Enough for a linear equation whose slowest rate is DARK_BELOW.
+BITS = 256
+# A number with at most this many bits is taken to be meant exactly: as a state's entry, and as any
+# other input.
+_EXACT_STATE_BITS, _EXACT_INPUT_BITS = 12, 26
+# A power of a matrix has died out below this.
+_NEGLIGIBLE = 1e-40
 
 
 class PreciseEquation(NamedTuple):
@@ -30,6 +37,15 @@ class PreciseEquation(NamedTuple):
     R: Matrix = None
     b: Any = 0
     forms: Matrix = None
+
+
+class PreciseMasterEquation(NamedTuple):
+    """One member's dx/dt = generator · x, from the column `start`. The other two are rows."""
+
+    generator: Matrix
+    forms: Matrix
+    trace: Matrix
+    start: Matrix
 
 
 @contextmanager
@@ -58,16 +74,19 @@ def lift(tensor: Tensor) -> Matrix:
 
 def lift_perturbed(tensor: Tensor) -> Matrix:
     """The same with each rounded number changed in its last bits. Equal numbers stay equal."""
-    parts = tensor.numpy(force=True).astype(complex, order="C").view(float)
-    mantissas = np.frexp(abs(parts))[0] * 2**26
+    parts = _real_parts(tensor)
+    mantissas = np.frexp(abs(parts))[0] * 2**_EXACT_INPUT_BITS
     noise = np.sin(1e3 * mantissas) * (mantissas % 1 > 0) * 8 * np.finfo(float).eps
     return matrix((parts * (1 + noise)).view(complex))
 
 
 def is_exact(tensor: Tensor) -> bool:
     """Whether all entries have so few digits, like 1 or ½, that they cannot be rounded values."""
-    parts = tensor.numpy(force=True).astype(complex, order="C").view(float)
-    return not (np.frexp(parts)[0] * 2**12 % 1).any()
+    return not (np.frexp(_real_parts(tensor))[0] * 2**_EXACT_STATE_BITS % 1).any()
+
+
+def _real_parts(tensor: Tensor) -> np.ndarray:
+    return tensor.numpy(force=True).astype(complex, order="C").view(float)
 
 
 def entries(M: Matrix) -> np.ndarray:
@@ -109,7 +128,7 @@ def solve_lyapunov(A: Matrix, Q: Matrix) -> Matrix | None:
     one, norm = eye(A.nrows()), abs(rounded(A)).sum(1).max() * 1.1 or 1.0
     resolvent = solve(one - A / norm, one)
     powers = [(2 * resolvent - one).mid()]
-    while not abs(rounded(powers[-1])).max() < 1e-40:
+    while not abs(rounded(powers[-1])).max() < _NEGLIGIBLE:
         if 2 ** len(powers) * DARK_BELOW > 100:
             return None
         powers.append((powers[-1] * powers[-1]).mid())

@@ -6,7 +6,7 @@ that rotates with w has the same clicks and occupations, and no large frequency.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from fractions import Fraction
 from typing import Any
 
@@ -18,6 +18,10 @@ from torch import Tensor
 _WORTH_FROM = 256
 # Each term of w has few enough bits for its products to be exact.
 _TERMS, _BITS = 4, 16
+# The largest multiple of one frequency that w may hold, as the top of a ladder does.
+_MAX_MULTIPLE = 2**10
+# A time is split in two at this bit, so that each half's product with a term is exact.
+_TIME_BITS = 26
 
 
 def constraint_rows(size: int, pairs: Tensor, sign: int) -> Any:
@@ -34,33 +38,49 @@ def all_equal(rows: Any) -> Any:
     return rows[1:] - rows[:-1] if rows.shape[0] else rows
 
 
-def pattern(matrices: Tensor) -> Tensor:
-    """Where any member of the batch is not 0, or may become so by a derivative."""
-    mask = matrices.reshape(-1, *matrices.shape[-2:]).detach().any(0)
-    return mask | (matrices.requires_grad and torch.is_grad_enabled())
+def pattern(matrices: Tensor, resonant: Tensor | None = None) -> Tensor:
+    """Where any member of the batch is not 0, or may become so by a derivative that counts.
+
+    All derivatives count, unless `resonant` marks those that do.
+    """
+    mask = _in_any_member(matrices.detach() != 0)
+    if not (matrices.requires_grad and torch.is_grad_enabled()):
+        return mask
+    return mask | (True if resonant is None else _in_any_member(resonant))
 
 
-def find_frame(
-    energies: Tensor, felt: Tensor, others: Tensor, constraints: Callable[[], Sequence[Any]]
-) -> Tensor | None:
-    """w as a sum of terms along a first axis, or None if there is no need or no way.
+def near_resonance(detunings: Tensor, others: Tensor) -> Tensor:
+    """The entries (..., n, n) whose effect does not average out, given the size of all else.
+
+    Beyond this bound, leaving an entry's derivative out errs less than the lab frame's rounding.
+    """
+    return detunings.abs() * torch.finfo(others.dtype).eps ** 0.5 <= others[..., None, None]
+
+
+def secular(matrices: Tensor, mask: Tensor) -> Tensor:
+    """The same values, with derivatives only in the entries of a `pattern`."""
+    return matrices.where(mask, matrices.detach())
+
+
+def needs_frame(energies: Tensor, others: Tensor) -> bool:
+    """Whether in any member the diagonal of H, (..., n), dwarfs the size of all else, (...)."""
+    return bool((energies.abs().amax(-1) > _WORTH_FROM * others).any())
+
+
+def find_frame(energies: Tensor, constraints: Sequence[Any]) -> Tensor | None:
+    """w as a sum of terms along a first axis, or None if the constraints leave only 0.
 
     Args:
         energies: The diagonal of H, of shape (..., n).
-        felt: The same without a common energy that the equation is free of anyway.
-        others: The size of all else in each member, of shape (...).
-        constraints: Gives sparse matrices of whole numbers, whose products with w must vanish.
+        constraints: Sparse matrices of whole numbers, whose products with w must vanish.
     """
-    if not (felt.detach().abs().amax(-1) > _WORTH_FROM * others).any():
-        return None
-    basis, pivots = _integer_null_space(constraints())
+    basis, pivots = _integer_null_space(constraints)
     if not len(pivots):
         return None
     rest, terms = energies.numpy(force=True).astype(float), []
     for _ in range(_TERMS):
         amounts = rest[..., pivots] / basis[pivots, range(len(pivots))]
-        mantissas, exponents = np.frexp(amounts)
-        terms.append(np.ldexp(np.round(mantissas * 2**_BITS), exponents - _BITS) @ basis.T)
+        terms.append(_leading_bits(amounts, _BITS) @ basis.T)
         rest = rest - terms[-1]
     return torch.as_tensor(np.stack(terms), device=energies.device)
 
@@ -74,11 +94,19 @@ def subtract_frame(H: Tensor, frame: Tensor) -> Tensor:
 
 def frame_phases(frame: Tensor, times: Sequence[float]) -> Tensor:
     """exp(−i w t), of shape (..., T, n). It keeps its digits however large w t is."""
-    mantissas, exponents = np.frexp(times)
-    high = np.ldexp(np.round(mantissas * 2**26), exponents - 26)
+    high = _leading_bits(times, _TIME_BITS)
     parts = frame.new_tensor(np.stack([high, times - high]))
     angles = frame[..., None, None, :] * parts[:, :, None]
     return torch.polar(torch.ones_like(angles), -angles).prod(-3).prod(0)
+
+
+def _in_any_member(masks: Tensor) -> Tensor:
+    return masks.reshape(masks.shape[:-2].numel(), *masks.shape[-2:]).any(0)
+
+
+def _leading_bits(values: Any, bits: int) -> np.ndarray:
+    mantissas, exponents = np.frexp(values)
+    return np.ldexp(np.round(mantissas * 2**bits), exponents - bits)
 
 
 def _integer_null_space(constraints: Sequence[Any]) -> tuple[np.ndarray, np.ndarray]:
@@ -90,9 +118,9 @@ def _integer_null_space(constraints: Sequence[Any]) -> tuple[np.ndarray, np.ndar
     pivots: Any = np.sort(qr(space.T, pivoting=True)[2][: space.shape[1]]) if space.size else []
     columns, kept = [], []
     for pivot, column in zip(pivots, np.linalg.solve(space[pivots].T, space.T), strict=True):
-        ratios = (Fraction(x).limit_denominator(1000) for x in np.unique(column.round(9)))
+        ratios = (Fraction(x).limit_denominator(_MAX_MULTIPLE) for x in np.unique(column.round(9)))
         column = np.round(column * math.lcm(*(ratio.denominator for ratio in ratios)))
-        if abs(column).max() < 2**10 and not (gram @ column).any():
+        if abs(column).max() < _MAX_MULTIPLE and not (gram @ column).any():
             columns.append(column)
             kept.append(pivot)
     return np.array(columns).T, np.array(kept, dtype=int)

@@ -4,21 +4,19 @@ A Hermitian ρ is held as the real matrix Re ρ + Im ρ, which has the same diag
 inner products. Its entries form a column, on which real superoperators act.
 """
 
-import itertools
 import math
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from ..base.errors import InputError
 from ..base.memory import require_memory
 from ..base.tensors import flatten_batch
-from ..core import multiprecision as mp
 from ..core.batch import of_channels, of_members, product
 from ..core.linalg import centred, identity, norm_bound, trace
 from ..core.multiprecision import Lift, PreciseEquation
+from ..core.precise_lindblad import precise_lindbladian
 from ..core.problems.linear import MAX_MATRIX_ROWS
 from .operators import USE_QUADRATIC
 
@@ -99,24 +97,8 @@ class Lindbladian(NamedTuple):
         return to_column(jumped) / intensity[:, None, None], intensity
 
     def precise(self, lift: Lift) -> PreciseEquation:
-        levels, rates = len(self.H), lift(torch.stack([self.seen, self.missed]))
-        drift, pairs, forms = -1j * lift(self.H), [], []
-        for k, operator in enumerate(map(lift, self.operators)):
-            intensity = mp.dagger(operator) * operator
-            drift -= (rates[0, k] + rates[1, k]) / 2 * intensity
-            pairs.append((rates[1, k] * operator, operator))
-            forms.append(
-                mp.entries(rates[0, k] * (mp.real(intensity) + mp.imag(intensity))).ravel()
-            )
-        # Each pair adds first ρ second† to 𝓛₀ρ. Only their entries that are not 0 cost any time.
-        whole = mp.matrix(np.zeros((levels**2, levels**2)))
-        for pair in [*pairs, (drift, mp.eye(levels)), (mp.eye(levels), drift)]:
-            first, second = ([x for x in np.ndenumerate(mp.entries(M)) if x[1] != 0] for M in pair)
-            for ((a, c), x), ((b, d), y) in itertools.product(first, second):
-                term = x * y.conjugate()
-                whole[a * levels + b, c * levels + d] += term.real
-                whole[a * levels + b, d * levels + c] += term.imag
-        return PreciseEquation(whole, forms=mp.matrix(forms or np.zeros((1, levels**2))))
+        rates = lift(torch.stack([self.seen, self.missed]))
+        return precise_lindbladian(lift(self.H), list(map(lift, self.operators)), rates)
 
     def flatten(self, batch: torch.Size) -> "Lindbladian":
         parts = zip(self, (2, 3, 1, 1), strict=True)

@@ -14,7 +14,10 @@ from ..core.rotating_frame import (
     constraint_rows,
     find_frame,
     frame_phases,
+    near_resonance,
+    needs_frame,
     pattern,
+    secular,
     subtract_frame,
 )
 from .liouville import from_column, to_column
@@ -27,22 +30,25 @@ class LindbladProblem(LinearProblem):
         return from_column(matrices)
 
     def rotating(self) -> Self:
-        now: Any = self.master_equation(0.0)
-        if not self.constant or (now.H.requires_grad and torch.is_grad_enabled()):
+        if not self.constant:
             return self
-        H, levels = centred(now.H), now.H.shape[-1]
-        others = norm_bound(H - torch.diag_embed(diagonal(H)))
+        now: Any = self.master_equation(0.0)
+        energies = diagonal(now.H.detach()).real
+        others = norm_bound(now.H - torch.diag_embed(energies))
         others = others + norm_bound(now.weighted(now.seen + now.missed))
+        if not needs_frame(diagonal(centred(now.H)), others):
+            return self
 
-        def constraints() -> list[Any]:
-            masks = map(pattern, (H, *now.operators.unbind(-3)))
-            commuting, *jumps = (constraint_rows(levels, x.nonzero(), -1) for x in masks)
-            return [commuting, *map(all_equal, jumps)]
-
-        frame = find_frame(diagonal(now.H).real, diagonal(H).real, others, constraints)
+        gaps = energies[..., :, None] - energies[..., None, :]
+        couplings = pattern(now.H, near_resonance(gaps, others))
+        transitions = [_transitions(jump, gaps, others) for jump in now.operators.unbind(-3)]
+        rows = (constraint_rows(len(x), x.nonzero(), -1) for x in (couplings, *transitions))
+        frame = find_frame(energies, [next(rows), *map(all_equal, rows)])
         if frame is None:
             return self
-        rotating = now._replace(H=subtract_frame(now.H, frame))
+        rotating = now._replace(H=subtract_frame(secular(now.H, couplings), frame))
+        if transitions:
+            rotating = rotating._replace(operators=secular(now.operators, torch.stack(transitions)))
         return replace(self, master_equation=lambda t: rotating, frame=frame)
 
     def to_lab(self, matrices: Tensor, times: list[float]) -> Tensor:
@@ -63,3 +69,10 @@ class LindbladProblem(LinearProblem):
         start = kets * weights.sqrt()[:, None]
         fields = (now.drift(), start, now.operators, now.seen, now.seen, now.missed.detach())
         return SingleParticle(*(x.expand(self.batch.numel(), *x.shape[1:]) for x in fields))
+
+
+def _transitions(jump: Tensor, gaps: Tensor, others: Tensor) -> Tensor:
+    """The pattern of a jump operator, with the entries in resonance with its strongest one."""
+    sizes, gaps = torch.broadcast_tensors(jump.detach().abs(), gaps)
+    emitted = gaps.flatten(-2).gather(-1, sizes.flatten(-2).argmax(-1, keepdim=True))
+    return pattern(jump, near_resonance(gaps - emitted[..., None], others))

@@ -3,6 +3,7 @@
 import math
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -10,6 +11,7 @@ from ..base.coefficient import coefficients
 from ..base.rates import check_efficiency
 from ..base.tensors import as_complex, with_value
 from ..core.batch import select
+from ..core.problems.linear import LinearProblem, reachable
 from ..core.steppers.exact import TOLERANCE
 from ..core.workarounds.lu import inverse
 from ..model import Model, require_constant
@@ -18,6 +20,7 @@ from .precise_limit import MAX_ROWS, precise_limit
 from .reliability import FAINT_OVERLAP, ILL_CONDITIONED, differentiable_once, warn_about
 from .schur import Modes
 from .single_particle import single_particle_rate
+from .slowest_mode import refine_mode
 from .subspace import SubspaceDynamics
 
 
@@ -78,6 +81,8 @@ class Decay(NamedTuple):
     defective: Tensor
     oscillates: Tensor
     ambiguous: Tensor
+    special: Tensor
+    """Whether the state seems to miss a slower mode of its sector."""
     error: Tensor
     """A bound on the error of the rate."""
 
@@ -93,11 +98,12 @@ def analyse_decay(dynamics: SubspaceDynamics) -> Decay:
         generator, dynamics.problem.span(start), dynamics.eps
     )
     power = torch.zeros_like(growth)
-    defective, oscillates, ambiguous, near_defective = plain.new_zeros(4, len(plain))
+    defective, oscillates, ambiguous, special, near_defective = plain.new_zeros(5, len(plain))
 
     for member in (~plain).nonzero()[:, 0].tolist():
         spectrum = dynamics.spectrum(member, adjoint=adjoint)
-        asymptote, ambiguous[member] = asymptote_of(dynamics, spectrum, start[member])
+        found = asymptote_of(dynamics, member, spectrum, start[member])
+        asymptote, ambiguous[member], special[member] = found
         growth[member] = asymptote.growth
         defective[member], oscillates[member] = asymptote.defective, asymptote.oscillates
         weights[member] = weights.new_tensor(sum(s.limit.weights for s in asymptote.clusters))
@@ -112,7 +118,7 @@ def analyse_decay(dynamics: SubspaceDynamics) -> Decay:
     if (rate == 0).any():
         error = error.where(~((rate == 0) & dynamics.problem.may_never_click()), 0)
     weights = weights.mH if adjoint else weights
-    return Decay(rate, weights, power, slowest, defective, oscillates, ambiguous, error)
+    return Decay(rate, weights, power, slowest, defective, oscillates, ambiguous, special, error)
 
 
 @torch.no_grad()
@@ -122,7 +128,7 @@ def refine_decay(dynamics: SubspaceDynamics, decay: Decay) -> Decay:
     rate, slowest, ambiguous, error = (
         x.clone() for x in (decay.rate, decay.slowest, decay.ambiguous, decay.error)
     )
-    due = ambiguous | (error > wanted * rate)
+    due = ambiguous | decay.special | (error > wanted * rate)
     if due.any() and (system := problem.single_particle()) is not None:
         members = due.nonzero()[:, 0]
         rates, relative = single_particle_rate(select(system, members))
@@ -133,26 +139,44 @@ def refine_decay(dynamics: SubspaceDynamics, decay: Decay) -> Decay:
         due[members] = ambiguous[members] = False
     for member in due.nonzero()[:, 0].tolist():
         start = dynamics.start[member] * (not problem.forgets_state)
-        if limit := precise_limit(problem, member, start, adjoint=problem.forgets_state):
+        if isinstance(problem, LinearProblem) and not (ambiguous | decay.special)[member]:
+            x = decay.weights[member].real @ start
+            mode = refine_mode(problem, dynamics.generator[member], member, x)
+            if mode is not None and mode.error < wanted * mode.rate:
+                rate[member], error[member] = mode.rate, mode.error
+                continue
+        adjoint, special = problem.forgets_state, bool(decay.special[member])
+        if limit := precise_limit(problem, member, start, adjoint=adjoint, special=special):
             rate[member], slowest[member] = limit.rate, limit.slowest
             ambiguous[member], error[member] = limit.ambiguous, 0
     return decay._replace(rate=rate, slowest=slowest, ambiguous=ambiguous, error=error)
 
 
 def asymptote_of(
-    dynamics: SubspaceDynamics, spectrum: Modes, start: Tensor
-) -> tuple[Asymptote, bool]:
-    """The asymptote of one state, and whether its overlaps are ambiguous.
+    dynamics: SubspaceDynamics, member: int, spectrum: Modes, start: Tensor
+) -> tuple[Asymptote, bool, bool]:
+    """The asymptote of one state, whether its overlaps are ambiguous, and whether it is special.
 
-    Overlaps that fade into rounding are rarely zero, so an ambiguous state is taken to be a
-    generic one of its sector.
+    A special state decays faster than a generic one of its sector: by a symmetry, or only because
+    an overlap is lost in rounding. Overlaps that fade into rounding are rarely zero, so an
+    ambiguous state is taken to be a generic one.
     """
-    problem, eps = dynamics.problem, dynamics.eps
-    asymptote = Asymptote(spectrum, problem.span(start).numpy(force=True), eps)
-    if not asymptote.ambiguous:
-        return asymptote, False
-    generic = problem.span(problem.generic_like(start))
-    return Asymptote(spectrum, generic.numpy(force=True), eps), True
+    problem = dynamics.problem
+
+    def follow(matrix: Tensor) -> Asymptote:
+        return Asymptote(spectrum, problem.span(matrix).numpy(force=True), dynamics.eps)
+
+    asymptote = follow(start)
+    if asymptote.ambiguous:
+        return follow(problem.generic_like(start)), True, False
+    fastest = np.sort(spectrum.values.real)[-start.shape[-1] :].sum()
+    if problem.forgets_state or fastest - asymptote.growth <= spectrum.rounding * len(spectrum):
+        return asymptote, False, False
+    generic = problem.generic_like(start)
+    if isinstance(problem, LinearProblem):
+        generic = problem.generic(0) * reachable(dynamics.generator[member] != 0, start != 0)
+    excess = follow(generic).growth - asymptote.growth
+    return asymptote, False, bool(excess > spectrum.rounding * len(spectrum))
 
 
 def _generic_growth(M: Tensor, span: Tensor, eps: float) -> tuple[Tensor, Tensor, Tensor, Tensor]:

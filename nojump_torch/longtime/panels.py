@@ -44,7 +44,7 @@ class Sums(NamedTuple):
 
 
 @cache
-def _rule() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def gauss_rule() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Nodes and weights on [0, 1], and the rows that give the top two coefficients of an order."""
     nodes, weights = np.polynomial.legendre.leggauss(NODES)
     legendre = np.polynomial.legendre.legvander(nodes, NODES - 1).T * weights
@@ -65,7 +65,7 @@ class Panels:
 
     def sum(self, interval: PanelRange) -> Sums:
         """Solve to the edges of the panels, and from there through all panels as one batch."""
-        nodes, weights, rows = _rule()
+        nodes, weights, rows = gauss_rule()
         edges = [interval.start + k * interval.width for k in range(interval.panels + 1)]
         offsets = (nodes * interval.width).tolist()
         coarse = self._problem.evolve(Grid(edges, keep_matrices=True))

@@ -5,6 +5,7 @@ far below ε, or eigenvalues that rounding scatters, as near an exceptional poin
 """
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,6 +23,10 @@ _BITS = (256, 1024, 4096, 16384)
 _ROUNDED_OVERLAP, _CLEAR_OVERLAP = 1e-13, 1e-7
 # Real parts that agree to this relative accuracy count as equal.
 _TIE = 1e-13
+# A number that changes by less than this fraction with the inputs' last bits is not their rounding.
+_STABLE = 1e-3
+# The detuning, relative to the norm, that splits a Jordan block.
+_SPLITTING = 1e-30
 
 
 class PreciseLimit(NamedTuple):
@@ -31,6 +36,7 @@ class PreciseLimit(NamedTuple):
         slowest: The smallest real part of an eigenvalue, in size, that is not 0.
         matrix: The limiting state, or None if modes tie for it or it is infinite.
         ambiguous: Whether it matters that the state's numbers are rounded.
+        overlap: The state's least overlap with a mode that it ends in.
     """
 
     rate: float
@@ -38,30 +44,39 @@ class PreciseLimit(NamedTuple):
     matrix: Matrix | None
     oscillates: bool
     ambiguous: bool
+    overlap: float
 
 
 def precise_limit(
-    problem: Problem, member: int, start: Tensor, *, adjoint: bool = False
+    problem: Problem, member: int, start: Tensor, *, adjoint: bool = False, special: bool = False
 ) -> PreciseLimit | None:
     """The limit from the matrix `start`, or None if the model is too large.
 
-    With `adjoint`, only the rate is meaningful: see `Problem.forgets_state`.
+    With `adjoint`, only the rate is meaningful: see `Problem.forgets_state`. With `special`, the
+    state seemed to miss a mode, perhaps by a symmetry that only the inputs' rounding breaks.
     """
     projector = problem.exact_projector(member, start)
     rows = len(start) if projector is not None else len(problem.span(start))
     for bits in _BITS if rows <= MAX_ROWS else ():
         with mp.working_precision(bits):
-            spectrum = _Spectrum(problem, member, start, projector, adjoint, mp.lift, bits)
-            if (limit := spectrum.limit()) is None:
+            solve = partial(_Spectrum, problem, member, start, projector, adjoint, bits)
+            spectrum, is_exact = solve(mp.lift), mp.is_exact(start)
+            if (limit := spectrum.limit(is_exact)) is None:
                 continue
-            if 0 < limit.rate < mp.DARK_BELOW * spectrum.norm:
-                # So small a rate is real if it does not depend on the last bits of the inputs.
-                arguments = (problem, member, start, projector, adjoint, mp.lift_perturbed, bits)
-                other = _Spectrum(*arguments).limit()
-                if other is None or abs(other.rate - limit.rate) > 1e-3 * limit.rate:
+            # A tiny rate or overlap is real if it does not depend on the last bits of the inputs.
+            faint = special and is_exact and limit.overlap < _ROUNDED_OVERLAP
+            if faint or 0 < limit.rate < mp.DARK_BELOW * spectrum.norm:
+                other = solve(mp.lift_perturbed).limit(is_exact)
+                if faint and (other is None or not _is_stable(limit.overlap, other.overlap)):
+                    return spectrum.limit(is_exact=False)
+                if other is None or not _is_stable(limit.rate, other.rate):
                     return limit._replace(rate=0.0)
             return limit
     return None
+
+
+def _is_stable(value: float, perturbed: float) -> bool:
+    return abs(perturbed - value) <= _STABLE * value
 
 
 class _Spectrum:
@@ -74,15 +89,16 @@ class _Spectrum:
         start: Tensor,
         projector: Any,
         adjoint: bool,
-        lift: Lift,
         bits: int,
+        lift: Lift,
     ) -> None:
         A, Q, R, self._offset, _ = problem.precise_equation(member, lift)
         self._problem, self._projector, self._bits = problem, projector, bits
-        self._kappa, self._is_exact = problem.equation(0.0).kappa, mp.is_exact(start)
+        self._kappa = problem.equation(0.0).kappa
         self._is_linear, span = R is None, mp.lift(problem.span(start))
         if projector is not None:  # a pure state needs only its orbitals, and half the rows
-            M, span, self._kappa = A, mp.lift(projector.orbitals), 2 * self._kappa
+            M, span = A - projector.substitution.offset * R, mp.lift(projector.orbitals)
+            self._kappa *= 2
         elif R is None:
             M = A
         else:
@@ -92,26 +108,23 @@ class _Spectrum:
         self.norm = abs(mp.rounded(M)).sum(1).max() or 1.0
         if bits > _BITS[1]:
             # A Jordan block has no eigenbasis. A tiny detuning gives it one, and moves no rate.
-            M += mp.matrix(np.diag(1e-30j * self.norm * np.arange(M.nrows())))
+            M += mp.matrix(np.diag(1j * _SPLITTING * self.norm * np.arange(M.nrows())))
         self._values, left, self._right = M.eig(left=True, right=True, algorithm="approx")
         left = mp.entries(left)
         lengths = np.array([max(map(_size, row)) for row in left])
-        self._is_resolved = all(
-            length.is_finite() and length < 2 ** (bits // 4) for length in lengths
-        )
-        self._is_resolved &= all(length > 0 for length in lengths)
+        self._is_resolved = all(0 < length < 2 ** (bits // 4) for length in lengths)
         if self._is_resolved:
             self._overlaps = mp.matrix(left / lengths[:, None]) * span / abs(mp.rounded(span)).max()
 
-    def limit(self) -> PreciseLimit | None:
-        """None if this precision is not enough."""
+    def limit(self, is_exact: bool) -> PreciseLimit | None:
+        """None if this precision is not enough. `is_exact` says that the state is not rounded."""
         if not self._is_resolved:
             return None
         order = sorted(range(len(self._values)), key=lambda k: -self._values[k].real.mid())
         threshold = 1 / _size(mp.matrix([[2]])[0, 0] ** (self._bits // 2))
         chosen, least = self._select(order, threshold)
         ambiguous = False
-        if not self._is_exact and least < _ROUNDED_OVERLAP:
+        if not is_exact and least < _ROUNDED_OVERLAP:
             plain, least_plain = self._select(order, _ROUNDED_OVERLAP)
             ambiguous = least_plain < _CLEAR_OVERLAP
             if not ambiguous:
@@ -126,11 +139,11 @@ class _Spectrum:
         slowest = sizes[sizes > mp.DARK_BELOW * self.norm].min(initial=np.inf)
 
         # The limit is unique if the order among modes of equal growth makes no difference.
-        other = self._select(self._ties_reversed(order), threshold)[0]
-        matrix = self._matrix(chosen) if set(other) == set(chosen) else None
-        first, second = (np.sort([float(self._values[k].imag) for k in x]) for x in (chosen, other))
-        oscillates = len(first) == len(second) and abs(first - second).max() > _TIE * self.norm
-        return PreciseLimit(rate, slowest, matrix, oscillates, ambiguous)
+        others = [self._select(x, threshold)[0] for x in self._ties_by_frequency(order)]
+        matrix = self._matrix(chosen) if all(set(x) == set(chosen) for x in others) else None
+        first, second = (sum(float(self._values[k].imag) for k in x) for x in others)
+        oscillates = abs(first - second) > _TIE * self.norm
+        return PreciseLimit(rate, slowest, matrix, oscillates, ambiguous, float(least))
 
     def _select(self, order: Sequence[int], threshold: Any) -> tuple[list[int], Any]:
         """The first modes in this order that the state spans, and its least overlap with one.
@@ -151,7 +164,8 @@ class _Spectrum:
                 overlaps = (overlaps - column * mp.matrix([row]) / row[pivot].mid()).mid()
         return chosen, 0
 
-    def _ties_reversed(self, order: list[int]) -> list[int]:
+    def _ties_by_frequency(self, order: list[int]) -> tuple[list[int], list[int]]:
+        """The order with modes of equal growth by rising frequency, and by falling frequency."""
         groups = [[order[0]]]
         for mode in order[1:]:
             before, now = (self._values[k].real for k in (groups[-1][-1], mode))
@@ -159,7 +173,8 @@ class _Spectrum:
                 groups[-1].append(mode)
             else:
                 groups.append([mode])
-        return [mode for group in groups for mode in reversed(group)]
+        groups = [sorted(group, key=lambda k: self._values[k].imag.mid()) for group in groups]
+        return [k for x in groups for k in x], [k for x in groups for k in reversed(x)]
 
     def _matrix(self, chosen: list[int]) -> Matrix | None:
         basis = mp.entries(self._right)[:, chosen]

@@ -18,11 +18,12 @@ from ..core.problems.riccati import RiccatiProblem
 from .decay import analyse_decay, refine_decay
 from .panels import PanelRange, Panels, Sums
 from .reliability import warn_about
-from .resolvent import ClickIntegrals
+from .resolvent import MOMENT_SLACK, ClickIntegrals
 from .subspace import SubspaceDynamics
 
 _MAX_PANELS_AT_ONCE = 512
 _MAX_ENTRIES_AT_ONCE = 2**19
+_PERIODS_PER_PANEL = 16
 _PILOT_ADMIXTURE = 1e-3
 _LEAVES_SECTOR = (
     "A change of the state, or of an efficiency of 1, leads into a sector that outlasts the "
@@ -30,12 +31,26 @@ _LEAVES_SECTOR = (
 )
 
 
+def is_differentiated(problem: RiccatiProblem) -> bool:
+    equation = problem.equation(0.0)
+    inputs = (*equation.matrices(), equation.b, problem.start)
+    return torch.is_grad_enabled() and any(part.requires_grad for part in inputs)
+
+
+def attempt_clicks(problem: RiccatiProblem, panels: int) -> ClickIntegrals:
+    """The same as `integrate_clicks`, but members that need more panels get an error of 1."""
+    quadrature = _Quadrature(problem)
+    periods = quadrature.norm * quadrature.lifetime
+    quadrature.give_up(periods > _PERIODS_PER_PANEL * panels)
+    quadrature.run(panels, persist=False)
+    return quadrature.integrals()
+
+
 def integrate_clicks(problem: RiccatiProblem, max_panels: int | None) -> ClickIntegrals:
     dynamics = SubspaceDynamics(problem)
     quadrature = _Quadrature(problem)
     budget = max_panels or min(max(2**21 // dynamics.start.shape[-1] ** 2, 2**10), 2**14)
-    inputs = (dynamics.generator, dynamics.start, dynamics.offset)
-    if not any(part.requires_grad for part in inputs) or not torch.is_grad_enabled():
+    if not is_differentiated(problem):
         quadrature.run(budget)
         return quadrature.integrals()
 
@@ -99,11 +114,14 @@ class _Quadrature:
         self.active = torch.ones_like(self.dark)
         self.history: list[_Step] = []
 
-    def run(self, budget: int) -> None:
+    def run(self, budget: int, *, persist: bool = True) -> None:
         """Once the budget of panels is spent, the rest is sampled coarsely, as the error shows."""
         time, width = 0.0, 4 / (self.norm.max().item() or 1)
         for _ in with_progress(iter(lambda: bool(self.active.any()), False), "first click", None):
             count = min(max(math.ceil(self._next_length(time) / width), 4), self.widest)
+            if count > budget and not persist:
+                self.give_up(self.active)
+                return
             interval = PanelRange(time, width, count)
             sums = self.panels.sum(interval)
             budget -= count
@@ -118,11 +136,14 @@ class _Quadrature:
             )
             width = width * 2 ** coarser.count(False) if budget > 0 else time / 8
 
+    def give_up(self, members: Tensor) -> None:
+        self.error, self.active = self.error.where(~members, 1), self.active & ~members
+
     def add(self, interval: PanelRange, sums: Sums) -> None:
         self.history.append(_Step(interval, self.active, self.survival))
         before, active = (self.totals + self.tail).detach(), self.active
         missed = self._relative(interval, sums, sums.truncation_errors[0] + sums.solver_error)
-        self.error = self.error + missed.where(active, 0)
+        self.error = self.error + (missed + self._rounding(interval, sums)).where(active, 0)
         self.totals = self.totals + sums.integrals.where(active[..., None], 0)
         self.survival = sums.survival.where(active, self.survival)
         if (closing := active & self.algebraic).any():
@@ -145,10 +166,22 @@ class _Quadrature:
             noise = 8 * self.eps * (1 + self.norm[..., None] * interval.end) * sums.integrals.abs()
             rounding = self.floor * self.survival * (interval.end - interval.start)
             excess = (errors - noise - rounding[..., None] * powers).clamp_min(0)
-            to_come = sums.survival.where(~self.dark, 0)[..., None] * powers
-            scale = (self.totals + sums.integrals + to_come).where(self.orders > 0, 0.01)
-            scale = 100 * scale  # the moments need a hundred times less accuracy
-            return (excess / scale.clamp_min(torch.finfo(scale.dtype).tiny)).amax(-1)
+            return self._scaled(interval, sums, excess)
+
+    def _rounding(self, interval: PanelRange, sums: Sums) -> Tensor:
+        """What a late range owes to slow rates that are known only to ε times the fastest."""
+        sizes = sums.integrals.detach().abs()
+        # The channels' total is exact, so only their shares can err.
+        shares = torch.minimum(sizes, sizes[..., :-2].sum(-1, keepdim=True) - sizes)
+        sizes = sizes.where(self.orders > 0, shares)
+        return self._scaled(interval, sums, sizes) * self.eps * self.norm * interval.end / 4
+
+    @torch.no_grad()
+    def _scaled(self, interval: PanelRange, sums: Sums, errors: Tensor) -> Tensor:
+        """The largest of the errors, in the measure of `ClickIntegrals`."""
+        to_come = sums.survival.where(~self.dark, 0)[..., None] * interval.end**self.orders
+        scale = (MOMENT_SLACK * (self.totals + sums.integrals + to_come)).where(self.orders > 0, 1)
+        return (errors / scale.clamp_min(torch.finfo(scale.dtype).tiny)).amax(-1)
 
     def _next_length(self, time: float) -> float:
         """How far to go next: to four times the time, or to where P_no should be negligible."""

@@ -14,17 +14,17 @@ import torch
 from torch import Tensor
 
 from ..core.batch import map_tensors
-from ..core.linalg import norm_bound
+from ..core.linalg import identity, norm_bound
 from ..core.lyapunov import solve_lyapunov
 from ..core.problems.base import SingleParticle
 from ..core.states.base import perturb
 from ..core.workarounds.lu import inverse
-from .resolvent import ClickIntegrals
+from .resolvent import MOMENT_SLACK, ClickIntegrals
 
 # A mode counts as weakly damped below this rate, relative to the norm.
 _WEAK = 1e-4
-# The entries of a mode that are this much below its largest are its tails.
-_TAIL = 1e-3
+# No solver follows a mode with a lower rate than this, relative to the norm, to its end.
+_TOO_SLOW = 1e-9
 
 
 class Eigenmodes(NamedTuple):
@@ -45,7 +45,7 @@ def single_particle_rate(system: SingleParticle) -> tuple[Tensor, Tensor]:
     """The decay rate of each member, and an estimate of its relative error."""
 
     def rate(system: SingleParticle) -> Tensor:
-        modes = _eigenmodes(system)
+        modes = eigenmodes(system)
         rates = (-2 * modes.values.real).where(modes.overlaps.any(-1), math.inf)
         # A missed jump, or a part of the state without the particle, leaves the background alone.
         missed = (system.damping - system.seen)[..., None] * _squared(modes.amplitudes).sum(-2)
@@ -53,8 +53,16 @@ def single_particle_rate(system: SingleParticle) -> tuple[Tensor, Tensor]:
         return rates.amin(-1).minimum(system.background.sum(-1).where(escapes, math.inf))
 
     with torch.no_grad():
-        first, second = rate(system), rate(_perturbed(system))
-    return first, _relative(first, second)
+        first, second = rate(system), rate(perturbed(system))
+    return first, _relative(first, second).where(first.isfinite(), math.inf)
+
+
+def outlasts_quadrature(system: SingleParticle) -> bool:
+    """Whether in any member the state reaches a mode that decays, but far too slowly to follow."""
+    with torch.no_grad():
+        modes = eigenmodes(system)
+    rates = -modes.values.real / norm_bound(system.A)[:, None]
+    return bool((modes.overlaps.any(-1) & (rates > 0) & (rates < _TOO_SLOW)).any())
 
 
 def single_particle_clicks(system: SingleParticle, *, differentiable: bool) -> ClickIntegrals:
@@ -66,10 +74,11 @@ def single_particle_clicks(system: SingleParticle, *, differentiable: bool) -> C
     def checked(integrate: Callable[[SingleParticle], tuple[Tensor, Tensor]]) -> ClickIntegrals:
         first = _clicks(system, *integrate(system))
         with torch.no_grad():
-            second = _clicks(_perturbed(system), *integrate(_perturbed(system)))
+            second = _clicks(perturbed(system), *integrate(perturbed(system)))
             errors = [
+                first.error,
                 (first.probabilities - second.probabilities).abs().sum(-1),
-                _relative(first.moments, second.moments).amax(-1) / 100,
+                _relative(first.moments, second.moments).amax(-1) / MOMENT_SLACK,
             ]
         return first._replace(error=4 * torch.stack(errors).amax(0).nan_to_num(math.inf))
 
@@ -82,27 +91,38 @@ def single_particle_clicks(system: SingleParticle, *, differentiable: bool) -> C
 
 
 def _clicks(system: SingleParticle, integrals: Tensor, dark: Tensor) -> ClickIntegrals:
-    """From ∫ tⁿ |O_k ψ|² dt for n = 0, 1, 2, of shape (3, batch, K), and the weight that stays."""
+    """From ∫ tⁿ |O_k ψ|² dt for n = 0, 1, 2, of shape (3, batch, K), and the weight that stays.
+
+    A weight of NaN marks a member that the method cannot serve.
+    """
     b = system.background.sum(-1)
     lasting, densities, survival = b == 0, [], 1.0
     for n, intensity in enumerate(integrals):
         # ∫ tⁿ P_no dt, by parts, because −dP_no/dt is the sum of the densities.
-        survival = (max(n, 1) * survival - (system.seen * intensity).sum(-1)) / b.where(~lasting, 1)
-        densities.append(system.seen * intensity + system.background * survival[:, None])
+        direct = (system.seen * intensity).where((system.seen != 0) | intensity.isfinite(), 0)
+        survival = (max(n, 1) * survival - direct.sum(-1)) / b.where(~lasting, 1)
+        survival = survival.where(~lasting | survival.isfinite(), 0)
+        densities.append(direct + system.background * survival[:, None])
     unseen = _absent(system) + dark + ((system.damping - system.seen) * integrals[0]).sum(-1)
     moments = torch.stack(densities[1:], -1).sum(-2)
-    return ClickIntegrals(densities[0], unseen.where(lasting, 0), moments, torch.zeros_like(b))
+    return ClickIntegrals(densities[0], unseen.where(lasting, 0), moments, 0 * dark.detach())
 
 
 def _in_eigenbasis(system: SingleParticle) -> tuple[Tensor, Tensor]:
-    values, vectors, amplitudes, overlaps = _eigenmodes(system)
-    weights, dark = overlaps @ overlaps.mH, values.real == 0
+    values, vectors, amplitudes, overlaps = eigenmodes(system)
+    dark = values.real == 0
     times = -1 / (values[:, :, None] + values[:, None, :].conj())
     times = times.where(~dark[:, :, None] & ~dark[:, None, :], 0)
+    # In units of each mode's rate, no factor overflows before the integral itself does.
+    roots = (-values.real).sqrt().where(~dark, 1)
+    amplitudes = amplitudes / roots[:, None, None]
+    weights = overlaps @ overlaps.mH * (roots[:, :, None] * times * roots[:, None, :])
     integrals = []
     for n in range(3):
-        weights = max(n, 1) * weights * times
-        integrals.append(((amplitudes @ weights[:, None]) * amplitudes.conj()).real.sum((-2, -1)))
+        weights = n * weights * times if n else weights
+        overflows = weights.isinf().flatten(1).any(-1, keepdim=True)
+        sums = ((amplitudes @ weights[:, None]) * amplitudes.conj()).real.sum((-2, -1))
+        integrals.append(sums.where(~overflows, math.inf))
     return torch.stack(integrals), _squared((vectors * dark[:, None]) @ overlaps).sum((-2, -1))
 
 
@@ -110,13 +130,15 @@ def _by_lyapunov(system: SingleParticle) -> tuple[Tensor, Tensor]:
     A, operators, eps = system.A, system.operators, torch.finfo(system.A.dtype).eps
     slowest = -torch.linalg.eigvals(A.detach()).real.amax(-1) / norm_bound(A)
     damped, Y, integrals = slowest > eps**0.75, system.start @ system.start.mH, []
+    A = A.where(damped[:, None, None], -identity(A))  # a stand-in, which keeps gradients finite
     for n in range(3):
         Y = solve_lyapunov(A, max(n, 1) * Y, slowest.where(damped, 1).min().item())
         integrals.append(((operators @ Y[:, None]) * operators.conj()).real.sum((-2, -1)))
-    return torch.stack(integrals).where(damped[:, None], math.nan), torch.zeros_like(slowest)
+    return torch.stack(integrals), torch.zeros_like(slowest).where(damped, math.nan)
 
 
-def _eigenmodes(system: SingleParticle) -> Eigenmodes:
+def eigenmodes(system: SingleParticle) -> Eigenmodes:
+    """The modes, with the amplitudes and overlaps that are lost in rounding set to 0."""
     A, operators, eps = system.A.detach(), system.operators, torch.finfo(system.A.dtype).eps
     values, right = torch.linalg.eig(A)
     left, norm = inverse(right), norm_bound(A)[:, None]
@@ -136,6 +158,7 @@ def _eigenmodes(system: SingleParticle) -> Eigenmodes:
     lost = amplitudes.abs() <= noise[:, None, None] * (operators.abs() @ right_scale[:, None])
     amplitudes = amplitudes.where(~(lost & weak[:, None, None]), 0)
     lost = overlaps.abs() <= noise[..., None] * (left_scale @ system.start.abs())
+    lost &= left_scale.amax(-1, True) < eps**-0.25  # in a very skew basis, that proves nothing
     rates = (system.damping[..., None] * _squared(amplitudes).sum(-2)).sum(1)
     rates = rates + system.background.sum(-1, keepdim=True)
     values = torch.complex(torch.where(weak, -rates / 2, values.real), values.imag)
@@ -151,8 +174,9 @@ def _refine_tails(shifted: np.ndarray, vector: Tensor, scale: Tensor) -> None:
     from scipy.sparse.linalg import splu
 
     v = vector.numpy(force=True)
-    tail = abs(v) < _TAIL * abs(v).max()
-    if abs(v).min() >= _TAIL**2 * abs(v).max():
+    eps, sizes = np.finfo(v.dtype).eps, abs(v) / abs(v).max()
+    tail = sizes < eps**0.2
+    if sizes.min() >= eps**0.4:  # no entry has lost many digits
         return
     coupling = shifted[tail][:, ~tail]
     # Sources with random phases show how large the entries would be without any cancellation.
@@ -162,13 +186,14 @@ def _refine_tails(shifted: np.ndarray, vector: Tensor, scale: Tensor) -> None:
     except RuntimeError:  # a mode of the same energy lives in the tails
         return
     refined, sizes = factors.solve(np.stack([-coupling @ v[~tail], generic], -1)).T
-    if abs(refined - v[tail]).max() <= np.finfo(v.dtype).eps ** 0.6 * abs(v).max():
+    if abs(refined - v[tail]).max() <= eps**0.6 * abs(v).max():
         mask = torch.as_tensor(tail, device=vector.device)
         vector[mask] = vector.new_tensor(refined)
         scale[mask] = scale.new_tensor(np.maximum(abs(sizes), abs(refined)))
 
 
-def _perturbed(system: SingleParticle) -> SingleParticle:
+def perturbed(system: SingleParticle) -> SingleParticle:
+    """The same with A changed in its last bits, to estimate rounding errors."""
     return map_tensors(Tensor.detach, system._replace(A=perturb(system.A, 1)))
 
 

@@ -1,6 +1,6 @@
 """Stationary states, with and without the condition that nothing clicks."""
 
-import math
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,12 +11,14 @@ from ..base.errors import NoSteadyStateError
 from ..base.listing import which_model
 from ..base.tensors import as_complex, with_value
 from ..core import multiprecision as mp
-from ..model import Model, require_constant, require_model
+from ..core.problems.linear import LinearProblem
+from ..model import Model, initial_value_problem, require_constant, require_model
 from .asymptote import Asymptote, Cluster
 from .decay import asymptote_of
-from .precise_limit import precise_limit
+from .precise_limit import PreciseLimit, precise_limit
 from .reliability import FAINT_OVERLAP, ILL_CONDITIONED, differentiable_once, warn_about
 from .schur import Modes
+from .slowest_mode import refine_mode
 from .subspace import SubspaceDynamics
 
 
@@ -53,10 +55,11 @@ def no_jump_steady_state(model: Model, state: Any = None) -> Any:
         AccuracyWarning: If rounding can change the answer.
     """
     require_constant(model, "no_jump_steady_state")
-    problem = model.problem(state).rotating()
+    # A generic state has pairing even where the model has none, so its problem is not reduced.
+    problem = model.problem().rotating() if state is None else initial_value_problem(model, state)
     dynamics = SubspaceDynamics(problem)
     found = [_limit_of(dynamics, member, state is None) for member in range(len(dynamics.start))]
-    matrices, *flags = zip(*found, strict=True)
+    matrices, precise, *flags = zip(*found, strict=True)
     ambiguous, inaccurate, singular = (
         dynamics.start.new_tensor(marks, dtype=torch.bool).view(problem.batch) for marks in flags
     )
@@ -64,68 +67,85 @@ def no_jump_steady_state(model: Model, state: Any = None) -> Any:
     _require_still(dynamics, limits.detach(), state is None)
     warn_about(ambiguous, "The no-jump steady state", FAINT_OVERLAP)
     warn_about(inaccurate, "The no-jump steady state", ILL_CONDITIONED)
-    return problem.decode(differentiable_once(limits, singular, "no_jump_steady_state"))
+    states = problem.decode(differentiable_once(limits, singular, "no_jump_steady_state"))
+    return problem.sharpened(states, {k: X for k, X in enumerate(precise) if X is not None})
 
 
 class _Limit(NamedTuple):
-    """One member's limiting matrix, and whether its overlaps, value or gradient are unreliable."""
+    """One member's limiting matrix, and whether its overlaps, value or gradient are unreliable.
+
+    `precise` is the same matrix in multiple precision, if it was needed.
+    """
 
     matrix: Tensor
+    precise: mp.Matrix | None
     ambiguous: bool
     inaccurate: bool
     singular: bool
 
 
 def _limit_of(dynamics: SubspaceDynamics, member: int, is_generic: bool) -> _Limit:
-    """The limit in double precision and, where that leaves any doubt, in multiple precision."""
-    problem = dynamics.problem
+    """The limit in double precision and, where that leaves any doubt, by costlier means."""
+    problem, generator = dynamics.problem, dynamics.generator[member]
     start = problem.generic(0) if is_generic else dynamics.start[member]
+    spectrum = dynamics.spectrum(member)
+    asymptote, ambiguous, special = asymptote_of(dynamics, member, spectrum, start)
+    with_more_digits = partial(precise_limit, problem, member, start.detach(), special=special)
     try:
-        rough, noise = _rough_limit(dynamics, member, start, is_generic)
+        rough, error = _rough_limit(dynamics, member, asymptote, start, is_generic)
     except NoSteadyStateError:
         # Modes that seem to tie may differ by less than rounding.
-        precise = precise_limit(problem, member, start.detach())
+        precise = with_more_digits()
         if precise is None or precise.matrix is None:
             raise
-        zero = 0 * (dynamics.generator[member].sum() + start.sum()).real.expand_as(start)
-        rough, noise = _Limit(zero, False, True, True), math.inf
-    else:
-        populations = problem.populations(rough.matrix.detach()).abs()
-        is_small = (populations > 0) & (populations * dynamics.eps**0.5 < noise)
-        if not (rough.ambiguous or rough.inaccurate or is_small.any()):
+        zero = 0 * (generator.sum() + start.sum()).real.expand_as(start)
+        return _improved(dynamics, _Limit(zero, None, False, True, True), precise)
+
+    rough = rough._replace(ambiguous=ambiguous)
+    is_doubtful = ambiguous or special or rough.inaccurate
+    if not is_doubtful:
+        smallest = problem.populations(rough.matrix.detach()).abs().min()
+        # In a state that never clicks, what seems small is exactly 0.
+        if smallest * dynamics.eps**0.5 >= error or problem.may_never_click()[member]:
             return rough
-        if not (rough.ambiguous or rough.inaccurate) and problem.may_never_click()[member]:
-            return rough  # what seems small is then exactly 0
-        precise = precise_limit(problem, member, start.detach())
-    if precise is not None and precise.oscillates and (rough.ambiguous or rough.inaccurate):
+        if isinstance(problem, LinearProblem):
+            mode = refine_mode(problem, generator, member, rough.matrix)
+            if mode is not None and mode.is_accurate:
+                return rough._replace(matrix=with_value(rough.matrix, mode.column))
+    precise = with_more_digits()
+    if precise is not None and precise.oscillates and is_doubtful:
         raise _oscillation_error(dynamics, member)
-    if precise is None or precise.matrix is None:
-        return rough
-    matrix = as_complex(start[:0]).new_tensor(mp.rounded(precise.matrix))
-    matrix = problem.from_span(problem.span(matrix))
-    missed = not (matrix - rough.matrix).abs().max() <= dynamics.eps**0.4
-    return _Limit(
-        with_value(rough.matrix, matrix), precise.ambiguous, False, rough.singular or missed
+    return (
+        rough if precise is None or precise.matrix is None else _improved(dynamics, rough, precise)
     )
 
 
+def _improved(dynamics: SubspaceDynamics, rough: _Limit, precise: PreciseLimit) -> _Limit:
+    """The precise value with the rough gradient, which is void if the two values differ much."""
+    problem = dynamics.problem
+    matrix = as_complex(rough.matrix.detach()).new_tensor(mp.rounded(precise.matrix))
+    matrix = problem.from_span(problem.span(matrix))
+    singular = rough.singular or not (matrix - rough.matrix).abs().max() <= dynamics.eps**0.4
+    matrix = with_value(rough.matrix, matrix)
+    return _Limit(matrix, precise.matrix, precise.ambiguous, False, singular)
+
+
 def _rough_limit(
-    dynamics: SubspaceDynamics, member: int, start: Tensor, is_generic: bool
+    dynamics: SubspaceDynamics, member: int, asymptote: Asymptote, start: Tensor, is_generic: bool
 ) -> tuple[_Limit, float]:
     """The limit in double precision, and its error."""
-    generator, spectrum = dynamics.generator[member], dynamics.spectrum(member)
-    asymptote, ambiguous = asymptote_of(dynamics, spectrum, start)
+    generator, problem = dynamics.generator[member], dynamics.problem
     matrix, error = _matrix_of(dynamics, asymptote, member)
     is_forced = all(cluster.full for cluster in asymptote.clusters)
     if is_generic and not (asymptote.near_defective or is_forced):
-        other = asymptote_of(dynamics, spectrum, dynamics.problem.generic(1))[0]
+        other = asymptote_of(dynamics, member, asymptote.spectrum, problem.generic(1))[0]
         difference = (matrix - _matrix_of(dynamics, other, member)[0]).abs().max()
         if difference > max(100 * error, dynamics.eps**0.5):
             raise _memory_error(dynamics, member)
     if torch.is_grad_enabled() and (generator.requires_grad or start.requires_grad):
         matrix = _with_derivative(matrix, dynamics, asymptote, generator, start)
     inaccurate = asymptote.near_defective or error > 4 * dynamics.eps**0.5
-    return _Limit(matrix, ambiguous, inaccurate, asymptote.defective), error
+    return _Limit(matrix, None, False, inaccurate, asymptote.defective), error
 
 
 def _matrix_of(
@@ -174,7 +194,7 @@ def _memory_error(dynamics: SubspaceDynamics, member: int) -> NoSteadyStateError
 
 
 def _subject(dynamics: SubspaceDynamics, member: int) -> str:
-    return which_model(np.unravel_index(member, tuple(dynamics.batch)))
+    return which_model(dynamics.problem.index_of(member))
 
 
 def _with_derivative(

@@ -1,5 +1,6 @@
 """The matrix X, the Riccati equation and the jumps of each of the four quadratic models."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
@@ -86,6 +87,35 @@ class CorrelationProblem(QuadraticProblem):
             found = found | one_way & (has_that_end | all_missable | self.full_rank)
         return found
 
+    def free_particles(self) -> SingleParticle | None:
+        systems = self._orbitals(max_rank=self.start.shape[-1])
+        return next((x for x in systems if not x.background.any()), None)
+
+    def _orbitals(self, max_rank: int) -> Iterator[SingleParticle]:
+        """The particles if no gain is missed, and the holes of fermions if no loss is."""
+        start, groups = self.flatten(self.start, 2), self.terms(0.0).groups
+        for invariant in self.invariants() if groups else ():
+            if invariant.pure or not invariant.holds.all():
+                continue
+            factor, ranks = invariant.factorise(start)
+            if (rank := max(int(ranks.max()), 1)) > max_rank:
+                continue
+            equation = invariant.substitution.equation(invariant.tangent(0.0))
+            jumps = self.jumps().substituted(invariant.substitution)
+            # A click either takes a particle away, or is the likelier the less it is there.
+            sign = -self.sign * jumps.form[..., 0, 0].real
+            missed = join_channels([group.missed for group in groups], start)
+            fields = (
+                (equation.A - equation.b[..., None, None] / 2 * identity(start), 2),
+                (jumps.left.mH, 3),
+                (sign * jumps.seen, 1),
+                (sign * jumps.seen + missed.where(sign > 0, 0), 1),
+                (jumps.seen * (jumps.left.conj() * jumps.offset).real.sum((-2, -1)), 1),
+            )
+            A, *rest = (self.flatten(*field) for field in fields)
+            flat = (A, factor[..., -rank:], *rest)
+            yield SingleParticle(*(x.expand(self.batch.numel(), *x.shape[1:]) for x in flat))
+
 
 class FermionProblem(CorrelationProblem):
     statistics = "fermion"
@@ -98,28 +128,7 @@ class FermionProblem(CorrelationProblem):
 
     def single_particle(self) -> SingleParticle | None:
         """One particle if no gain is missed, or one hole if no loss is."""
-        start, groups = self.flatten(self.start, 2), self.terms(0.0).groups
-        for invariant in self.invariants()[1:] if groups else ():
-            if not invariant.holds.all() or (found := invariant.factorise(start))[1].max() > 1:
-                continue
-            equation = invariant.substitution.equation(invariant.tangent(0.0))
-            jumps = self.jumps().substituted(invariant.substitution)
-            # A click either takes the particle away, or is the likelier the less it is there.
-            sign = -jumps.form[..., 0, 0].real
-            missed = join_channels([group.missed for group in groups], start)
-            fields = (
-                (equation.A - equation.b[..., None, None] / 2 * identity(start), 2),
-                (jumps.left.mH, 3),
-                (sign * jumps.seen, 1),
-                (sign * jumps.seen + missed.where(sign > 0, 0), 1),
-                (jumps.seen * (jumps.left.conj() * jumps.offset).real.sum((-2, -1)), 1),
-            )
-            A, *rest = (self.flatten(*field) for field in fields)
-            each = (
-                x.expand(self.batch.numel(), *x.shape[1:]) for x in (A, found[0][..., -1:], *rest)
-            )
-            return SingleParticle(*each)
-        return None
+        return next(self._orbitals(max_rank=1), None)
 
 
 class BosonProblem(CorrelationProblem):

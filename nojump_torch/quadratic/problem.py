@@ -1,23 +1,26 @@
 """What the Riccati problems of the four quadratic models share."""
 
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import ClassVar, NamedTuple, Self
 
 import torch
 from torch import Tensor
 
-from ..core.linalg import centred, diagonal, norm_bound
-from ..core.multiprecision import Matrix
+from ..base.tensors import as_complex, with_value
+from ..core import multiprecision as mp
+from ..core.batch import of_member
+from ..core.multiprecision import Lift, Matrix, PreciseMasterEquation
 from ..core.problems.gaussian_jumps import GaussianJumps
 from ..core.problems.riccati import RiccatiProblem
 from ..core.riccati import Equation
-from ..core.rotating_frame import find_frame, frame_phases, subtract_frame
+from ..core.rotating_frame import frame_phases
 from ..core.states.invariant import ANY, LOWERING, RAISING, InvariantSet
 from ..core.states.readout import Readout
 from ..core.states.substitution import Substitution
-from .states import SIGNS, GaussianState, Statistics, unchecked_state
+from .fock_space import MAX_FOCK_SITES, fock_space_equation
+from .states import SIGNS, GaussianState, Statistics, stored_moments, unchecked_state
 from .steady_state import quadratic_steady_state
 from .terms import Channels, Kind, Terms, join_channels
 
@@ -129,19 +132,12 @@ class QuadraticProblem(RiccatiProblem):
         return [] if self.full_rank else list(map(self._invariant, self.conserved))
 
     def rotating(self) -> Self:
-        terms = self.terms(0.0)
-        if not self.constant or (terms.h.requires_grad and torch.is_grad_enabled()):
+        # A common energy does not enter the equation of C, but it does that of the quadratures.
+        found = self.terms(0.0).rotating(centre=self.start.is_complex()) if self.constant else None
+        if found is None:
             return self
-        h = centred(terms.h) if self.start.is_complex() else terms.h
-        others = norm_bound(h - torch.diag_embed(diagonal(h)))
-        for part in (terms.pairing, *(g.rate[..., None] for g in terms.groups if g.rate.numel())):
-            others = others if part is None else others + norm_bound(part)
-        energies = diagonal(terms.h).real
-        frame = find_frame(energies, diagonal(h).real, others, terms.frame_constraints)
-        if frame is None:
-            return self
-        rotating = replace(terms, h=subtract_frame(terms.h, frame))
-        return replace(self, terms=lambda t: rotating, frame=frame)
+        terms, frame = found
+        return replace(self, terms=lambda t: terms, frame=frame)
 
     def to_lab(self, matrices: Tensor, times: list[float]) -> Tensor:
         if self.frame is None:
@@ -150,6 +146,24 @@ class QuadraticProblem(RiccatiProblem):
         phases = frame_phases(self.frame, times).to(state.C.dtype)[..., None]
         C, S = phases * state.C * phases.mH, phases.conj() * state.S * phases.mH
         return self.encode(unchecked_state(C, S, self.statistics))
+
+    @property
+    def has_small_master_equation(self) -> bool:
+        return self.sign > 0 and self._size <= MAX_FOCK_SITES
+
+    def precise_master_equation(self, member: int, lift: Lift) -> PreciseMasterEquation:
+        state = self.decode(of_member(self.flatten(self.start, 2), member))
+        return fock_space_equation(self.terms(0.0).of_member(self.batch, member), state, lift)
+
+    def sharpened(self, states: GaussianState, matrices: Mapping[int, Matrix]) -> GaussianState:
+        moments = [as_complex(x) for x in stored_moments(states)[:2] if x is not None]
+        values = [x.detach().reshape(-1, *x.shape[-2:]).clone() for x in moments]
+        with mp.working_precision(mp.BITS):
+            for member, X in matrices.items():
+                for value, precise in zip(values, self.precise_moments(X), strict=True):
+                    value[member] = value.new_tensor(mp.rounded(precise))
+        C, *S = (with_value(x, value.view_as(x)) for x, value in zip(moments, values, strict=True))
+        return unchecked_state(C, S[0] if S else None, self.statistics)
 
     def steady_state(self) -> GaussianState:
         return quadratic_steady_state(self)

@@ -2,18 +2,16 @@
 
 from typing import Any
 
-import numpy as np
 import torch
 
 from ..base.errors import InputError, NoSteadyStateError
 from ..base.listing import which_model
-from ..base.tensors import as_complex, with_value
 from ..core import multiprecision as mp
 from ..core.linalg import identity, norm_bound
 from ..core.lyapunov import solve_lyapunov
-from ..core.problems.linear_steady_state import warn_if_inaccurate
+from ..core.problems.linear_steady_state import POPULATION_FLOOR, warn_if_inaccurate
 from ..core.states.base import perturb
-from .states import GaussianState, stored_moments, unchecked_state
+from .states import GaussianState
 
 # Up to here, the Lyapunov equation in multiple precision takes seconds at most.
 _MAX_PRECISE_ROWS = 64
@@ -29,7 +27,7 @@ def quadratic_steady_state(problem: Any) -> GaussianState:
     if (unstable := relative < -(eps**0.75)).any():
         member = int(unstable.nonzero()[0])
         raise NoSteadyStateError(
-            f"{which_model(_index(problem, member))} has no steady state: it is unstable, with a "
+            f"{which_model(problem.index_of(member))} has no steady state: it is unstable, with a "
             f"mode that grows at the rate {-2 * rates[member].item():.3g}. Raise the loss, or "
             "lower the gain or the pairing."
         )
@@ -37,45 +35,37 @@ def quadratic_steady_state(problem: Any) -> GaussianState:
     # Members with a mode that seems undamped get a stand-in here, and their solution below.
     A = torch.where(damped[:, None, None], A, -identity(A))
     slowest = relative.where(damped, 1).min().item()
-    state = problem.decode(solve_lyapunov(A, Q, slowest))
+    solution = solve_lyapunov(A, Q, slowest)
     with torch.no_grad():
+        state = problem.decode(solution)
         second = problem.decode(solve_lyapunov(perturb(A, 1), perturb(Q, 2), slowest))
         occupations = state.occupations.abs()
         errors = 4 * (state.occupations - second.occupations).abs()
         # With pairing, an occupation is the difference of numbers near 1.
         errors += 0 if A.is_complex() else eps
-        accurate = damped & (errors <= eps**0.6 * occupations + eps**2).all(-1)
+        accurate = damped & (errors <= eps**0.6 * occupations + POPULATION_FLOOR).all(-1)
 
-    moments = [as_complex(x) for x in stored_moments(state)[:2] if x is not None]
-    values = [x.detach().clone() for x in moments]
+    precise = {}
     for member in (~accurate).nonzero()[:, 0].tolist():
-        precise = _precise(problem, member) if is_small else None
-        if precise is not None:
-            for value, new in zip(values, precise, strict=True):
-                value[member] = value.new_tensor(new)
+        if is_small and (X := _precise(problem, member)) is not None:
+            precise[member] = X
         elif damped[member]:
-            warn_if_inaccurate(occupations[member], errors[member], _index(problem, member))
+            warn_if_inaccurate(occupations[member], errors[member], problem.index_of(member))
         else:
             raise NoSteadyStateError(
-                f"{which_model(_index(problem, member))} has no unique steady state: a dark mode "
+                f"{which_model(problem.index_of(member))} has no unique steady state: a dark mode "
                 "is not damped, to within rounding, so it keeps its occupation, oscillates or "
                 "heats forever. Add a loss that reaches it."
             )
-    if moments[0].requires_grad and not damped.all():
+    if solution.requires_grad and not damped.all():
         raise InputError(
             "steady_state has no gradient for a model with a mode whose damping is lost in "
             "rounding. Call it under torch.no_grad(), or add a loss that reaches that mode."
         )
-    C, *S = (x.view(*problem.batch, *x.shape[1:]) for x in map(with_value, moments, values))
-    return unchecked_state(C, S[0] if S else None, problem.statistics)
+    return problem.sharpened(problem.decode(solution.view(*problem.batch, *A.shape[1:])), precise)
 
 
-def _index(problem: Any, member: int) -> tuple[int, ...]:
-    return tuple(map(int, np.unravel_index(member, tuple(problem.batch))))
-
-
-def _precise(problem: Any, member: int) -> list[np.ndarray] | None:
-    with mp.working_precision(256):
+def _precise(problem: Any, member: int) -> mp.Matrix | None:
+    with mp.working_precision(mp.BITS):
         equation = problem.precise_equation(member, mp.lift)
-        X = mp.solve_lyapunov(equation.A, equation.Q)
-        return None if X is None else list(map(mp.rounded, problem.precise_moments(X)))
+        return mp.solve_lyapunov(equation.A, equation.Q)

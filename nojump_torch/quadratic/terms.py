@@ -10,7 +10,18 @@ import torch
 from torch import Tensor
 
 from ..base.tensors import as_complex, flatten_batch
-from ..core.rotating_frame import all_equal, constraint_rows, pattern
+from ..core.batch import of_member
+from ..core.linalg import centred, diagonal, norm_bound
+from ..core.rotating_frame import (
+    all_equal,
+    constraint_rows,
+    find_frame,
+    near_resonance,
+    needs_frame,
+    pattern,
+    secular,
+    subtract_frame,
+)
 from .nambu import bogoliubov_matrix, to_quadratures
 
 Kind = Literal["loss", "gain", "mixed"]
@@ -113,8 +124,9 @@ class Terms:
         """The terms of one member of the flattened batch."""
 
         def pick(tensor: Any, event_axes: int = 2) -> Any:
-            flat = None if tensor is None else flatten_batch(tensor, batch, event_axes)
-            return flat if flat is None else flat[member % len(flat)]
+            if tensor is None:
+                return None
+            return of_member(flatten_batch(tensor, batch, event_axes), member)
 
         groups = (
             Channels(g.kind, pick(g.seen, 1), pick(g.missed, 1), g.sites, pick(g.u), pick(g.v))
@@ -122,12 +134,35 @@ class Terms:
         )
         return Terms(pick(self.h), pick(self.pairing), tuple(groups))
 
-    def frame_constraints(self) -> list[Any]:
-        """What frequencies w must obey for Σ w_j c†_j c_j to be a symmetry: see `find_frame`."""
-        rows = partial(constraint_rows, self.size)
-        found = [rows(pattern(self.h).nonzero(), -1)]
-        if self.pairing is not None:
-            found.append(rows(pattern(self.pairing).nonzero(), 1))
+    def rotating(self, *, centre: bool) -> "tuple[Terms, Tensor] | None":
+        """The terms in a frame that takes out large site energies, and that frame, if any.
+
+        With `centre`, only the differences between the energies count as large.
+        """
+        energies = diagonal(self.h.detach()).real
+        others = norm_bound(self.h - torch.diag_embed(energies))
+        rates = (group.rate[..., None] for group in self.groups if group.rate.numel())
+        others = sum((norm_bound(x) for x in (self.pairing, *rates) if x is not None), others)
+        if not needs_frame(diagonal(centred(self.h)) if centre else energies, others):
+            return None
+
+        constraints = self._jump_constraints()
+
+        def coupling(matrix: Tensor, sign: int) -> Tensor:
+            detunings = energies[..., :, None] + sign * energies[..., None, :]
+            mask = pattern(matrix, near_resonance(detunings, others))
+            constraints.append(constraint_rows(self.size, mask.nonzero(), sign))
+            return secular(matrix, mask)
+
+        h = coupling(self.h, -1)
+        pairing = None if self.pairing is None else coupling(self.pairing, 1)
+        if (frame := find_frame(energies, constraints)) is None:
+            return None
+        return Terms(subtract_frame(h, frame), pairing, self.groups), frame
+
+    def _jump_constraints(self) -> list[Any]:
+        """What frequencies w must obey for Σ w_j c†_j c_j to give each jump only a phase."""
+        rows, found = partial(constraint_rows, self.size), []
         for group in (group for group in self.groups if group.sites is None):
             masks = (None if x is None else pattern(x).T for x in (group.u, group.v))
             none = torch.zeros(group.seen.shape[-1], 0, device=self.h.device)

@@ -1,7 +1,7 @@
 """The interface between a model and every function that serves it."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ...base.tensors import flatten_batch
 from ..driver.grid import Grid
-from ..multiprecision import Lift, PreciseEquation
+from ..multiprecision import Lift, Matrix, PreciseEquation, PreciseMasterEquation
 from ..riccati import Equation
 from ..states.base import Representation
 from ..states.substitution import Substitution
@@ -190,9 +190,29 @@ class Problem(ABC):
     def precise_equation(self, member: int, lift: Lift) -> PreciseEquation:
         """The equation of one member of the flattened batch, in multiple precision."""
 
+    @property
+    def has_small_master_equation(self) -> bool:
+        """Whether `precise_master_equation` is there, and takes seconds at most."""
+        return False
+
+    def precise_master_equation(self, member: int, lift: Lift) -> PreciseMasterEquation:
+        """One member as a linear equation in multiple precision."""
+        raise NotImplementedError
+
+    def free_particles(self) -> SingleParticle | None:
+        """The orbitals of any number of particles that can only leave, if every member is such.
+
+        `start` is a factor of their correlation matrix, and there is no background.
+        """
+        return None
+
     def single_particle(self) -> SingleParticle | None:
         """The problem as linear amplitudes, if that gives its values in every member."""
         return None
+
+    def sharpened(self, states: Any, matrices: Mapping[int, Matrix]) -> Any:
+        """Decoded states, with the digits that decoding lost restored for these flat members."""
+        return states
 
     def exact_projector(self, member: int, start: Tensor) -> Projector | None:
         """This initial matrix as orbitals, if it is exactly pure and stays so in this member."""
@@ -239,6 +259,10 @@ class Problem(ABC):
 
     def _unflattened(self, *values: Tensor) -> Iterator[Tensor]:
         return (x.expand(self.batch.numel()).reshape(self.batch) for x in values)
+
+    def index_of(self, member: int) -> tuple[int, ...]:
+        """Where a member of the flattened batch is among the batch axes."""
+        return tuple(map(int, np.unravel_index(member, tuple(self.batch))))
 
     def flatten(self, tensor: Tensor, event_axes: int) -> Tensor:
         """The tensor with one batch axis, which has size 1 if all members share it."""

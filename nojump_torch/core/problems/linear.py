@@ -9,18 +9,26 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..batch import map_tensors
+from ..batch import map_tensors, of_member
 from ..driver.grid import Grid
-from ..multiprecision import Lift, PreciseEquation
+from ..multiprecision import Lift, PreciseEquation, PreciseMasterEquation
 from ..riccati import Equation
 from ..states import REPRESENTATIONS
 from ..states.base import Representation
 from .base import CAREFUL_STEPS, AfterClick, Evolution, Filter, Problem
-from .linear_steady_state import linear_steady_state
+from .linear_steady_state import MAX_PRECISE_ROWS, linear_steady_state
 from .master_equation import MasterEquation
 
 # The largest vector for which the matrix of the equation is formed.
 MAX_MATRIX_ROWS = 4096
+
+
+def reachable(links: Tensor, present: Tensor) -> Tensor:
+    """The entries of columns that do not stay 0, from masks of the generator and the columns."""
+    before = None
+    while before is None or (present != before).any():
+        before, present = present, present | (links & present.mT).any(-1, keepdim=True)
+    return present
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -85,14 +93,21 @@ class LinearProblem(Problem):
 
     def precise_equation(self, member: int, lift: Lift) -> PreciseEquation:
         flat: Any = self.master_equation(0.0).flatten(self.batch)
-        return map_tensors(lambda x: x[member % len(x)], flat).precise(lift)
+        return map_tensors(lambda x: of_member(x, member), flat).precise(lift)
+
+    @property
+    def has_small_master_equation(self) -> bool:
+        return len(self.trace) <= MAX_PRECISE_ROWS
+
+    def precise_master_equation(self, member: int, lift: Lift) -> PreciseMasterEquation:
+        equation, start = self.precise_equation(member, lift), self.flatten(self.start, 2)
+        columns = (self.trace[None], of_member(start, member))
+        return PreciseMasterEquation(equation.A, equation.forms, *map(lift, columns))
 
     def may_never_click(self) -> Tensor:
         """Whether the state can reach a level that it never leaves."""
         links = self.flatten(self.equation(0.0).A, 2).detach() != 0
-        reached, before = self.flatten(self.start, 2).detach() != 0, None
-        while before is None or (reached != before).any():
-            before, reached = reached, reached | (links & reached.mT).any(-1, keepdim=True)
+        reached = reachable(links, self.flatten(self.start, 2).detach() != 0)
         absorbing = ~links.any(-2) & (self.trace > 0)
         return (reached[..., 0] & absorbing).any(-1).expand(self.batch.numel())
 

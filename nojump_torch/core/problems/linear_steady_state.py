@@ -16,13 +16,14 @@ from .base import Problem
 # Up to here, a linear solve in multiple precision takes seconds at most.
 MAX_PRECISE_ROWS = 700
 _REFINEMENTS = 3
+# A smaller error cannot be told from what rounding the inputs puts into an empty level.
+POPULATION_FLOOR = 1e-30
 
 
 def linear_steady_state(problem: Problem, trace: Tensor) -> Tensor:
     """x with 𝓛x = 0 and trace · x = 1, of shape (*batch, n, 1)."""
     generator = problem.flatten(problem.equation(0.0).A, 2)
-    # One population's equation follows from the others, so the trace takes its place.
-    first, eps = trace.cumsum(0) * trace == 1, torch.finfo(trace.dtype).eps
+    first, eps = first_population(trace), torch.finfo(trace.dtype).eps
     system = torch.where(first[:, None], trace, generator)
     sizes = system.detach().abs().amax(-1, keepdim=True)
     system, right = system / sizes.where(sizes > 0, 1), first.to(trace.dtype)[:, None]
@@ -36,11 +37,11 @@ def linear_steady_state(problem: Problem, trace: Tensor) -> Tensor:
         errors = (4 * eps * inverted.abs() @ (system.abs() @ x.abs()))[:, trace > 0, 0]
         populations = x[:, trace > 0, 0].abs()
         condition = inverted.abs().sum(-1).amax(-1).nan_to_num(torch.inf, torch.inf)
-        accurate = (errors <= eps**0.6 * populations + 16 * eps**2).all(-1)
+        accurate = (errors <= eps**0.6 * populations + POPULATION_FLOOR).all(-1)
         accurate &= condition < eps**-0.75
     value = x.detach().clone()
     for member in (~accurate).nonzero()[:, 0].tolist():
-        index = np.unravel_index(member, tuple(problem.batch)) if len(x) > 1 else ()
+        index = problem.index_of(member) if len(x) > 1 else ()
         small = len(trace) <= MAX_PRECISE_ROWS
         precise = _precise(problem, member, first, trace) if small else None
         if precise is not None:
@@ -52,8 +53,13 @@ def linear_steady_state(problem: Problem, trace: Tensor) -> Tensor:
                 "use solve(..., conditional=False)."
             )
         else:
-            warn_if_inaccurate(populations[member], errors[member], tuple(map(int, index)))
+            warn_if_inaccurate(populations[member], errors[member], index)
     return with_value(x, value).expand(problem.batch.numel(), -1, -1).view(*problem.batch, -1, 1)
+
+
+def first_population(trace: Tensor) -> Tensor:
+    """A mask of the row that the trace takes over, since its equation follows from the others."""
+    return trace.cumsum(0) * trace == 1
 
 
 def warn_if_inaccurate(populations: Tensor, errors: Tensor, index: tuple[int, ...]) -> None:
@@ -73,7 +79,7 @@ def warn_if_inaccurate(populations: Tensor, errors: Tensor, index: tuple[int, ..
 
 def _precise(problem: Problem, member: int, first: Tensor, trace: Tensor) -> np.ndarray | None:
     """The state in multiple precision, or None if it is not unique."""
-    with mp.working_precision(256):
+    with mp.working_precision(mp.BITS):
         system = mp.entries(problem.precise_equation(member, mp.lift).A)
         norm, is_first = abs(system.astype(complex)).max() or 1.0, first.numpy(force=True)
         system[is_first] = norm * trace.numpy(force=True).astype(float)
