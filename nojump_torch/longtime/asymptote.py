@@ -15,6 +15,8 @@ from .schur import Cut, Modes, descending_ranks
 
 # An overlap this close above its noise could be noise too.
 _MARGIN = 300
+# Modes whose separation magnifies rounding by this much are near an exceptional point together.
+_ENTANGLED = 1e4
 
 
 class Limit(NamedTuple):
@@ -150,6 +152,8 @@ def _cluster_limit(modes: Modes, basis: ndarray, tolerance: float) -> Limit:
         if np.linalg.norm(excess) > 4 * len(part) * part.rounding:
             nilpotent[block, block] = excess
             distance = max(distance, _distance_from_nilpotent(excess, part.rounding))
+            if part.rounding > _ENTANGLED * modes.rounding:
+                distance = max(distance, part.rounding / float(np.linalg.norm(excess)))
     defective, degree = bool(nilpotent.any()), 0
     if defective:
         tolerance = max(tolerance, min(_MARGIN * distance, 1e-3))

@@ -9,7 +9,7 @@ from ..core.problems.linear import LinearProblem
 from ..core.problems.riccati import RiccatiProblem
 from .free_particles import free_particle_clicks
 from .quadrature import attempt_clicks, integrate_clicks, is_differentiated
-from .reliability import warn_in_backward
+from .reliability import GRADIENT_MARGIN, warn_in_backward
 from .resolvent import ClickIntegrals, resolve_clicks, resolve_precisely
 from .single_particle import outlasts_quadrature, single_particle_clicks
 
@@ -17,8 +17,6 @@ from .single_particle import outlasts_quadrature, single_particle_clicks
 _NO_BETTER_BELOW = 1e-2
 # The panels that are tried where multiple precision is there to fall back on.
 _TRIAL_PANELS = 512
-# A gradient is not trusted if the value that it belongs to errs by this many tolerances.
-_GRADIENT_MARGIN = 1e3
 
 
 def click_integrals(problem: Problem, tolerance: float, max_panels: int | None) -> ClickIntegrals:
@@ -40,7 +38,7 @@ def click_integrals(problem: Problem, tolerance: float, max_panels: int | None) 
         if problem.has_small_master_equation and not is_capped:
             found = _with_more_digits(problem, found, ~(found.error <= wanted))
         change = (found.moments - rough.moments).abs()
-        missed = ~(change <= _GRADIENT_MARGIN * tolerance * found.moments).all(-1)
+        missed = ~(change <= GRADIENT_MARGIN * tolerance * found.moments).all(-1)
     values = (
         warn_in_backward(with_value(old.nan_to_num(0, 0, 0), new), missed, "first_click")
         for old, new in zip(rough[:3], found[:3], strict=True)

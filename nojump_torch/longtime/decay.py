@@ -17,11 +17,20 @@ from ..core.workarounds.lu import inverse
 from ..model import Model, require_constant
 from .asymptote import Asymptote
 from .precise_limit import MAX_ROWS, precise_limit
-from .reliability import FAINT_OVERLAP, ILL_CONDITIONED, differentiable_once, warn_about
+from .reliability import (
+    FAINT_OVERLAP,
+    GRADIENT_MARGIN,
+    ILL_CONDITIONED,
+    differentiable_once,
+    warn_about,
+)
 from .schur import Modes
 from .single_particle import single_particle_rate
 from .slowest_mode import refine_mode
 from .subspace import SubspaceDynamics
+
+# The relative errors, in tolerances of the solver, that call for costlier means and for a warning.
+_REFINE_FROM, _WARN_FROM = 10, 100
 
 
 def decay_rate(model: Model, state: Any = None) -> Tensor:
@@ -47,7 +56,7 @@ def decay_rate(model: Model, state: Any = None) -> Tensor:
     batch, rough = dynamics.batch, analyse_decay(dynamics)
     decay = refine_decay(dynamics, rough)
     warn_about(decay.ambiguous.view(batch), "The decay rate", FAINT_OVERLAP)
-    inaccurate = decay.error > 100 * TOLERANCE[model.dtype] * decay.rate
+    inaccurate = decay.error > _WARN_FROM * TOLERANCE[model.dtype] * decay.rate
     worst = decay.error.where(inaccurate, 0).max().item()
     cause = f"Its error may reach {worst:.0e}. {ILL_CONDITIONED}"
     warn_about(inaccurate.view(batch), "The decay rate", cause)
@@ -56,7 +65,7 @@ def decay_rate(model: Model, state: Any = None) -> Tensor:
     growth = growth + 0 * dynamics.start.real[:, 0, 0]  # within a sector, the state does not matter
     rate = with_value(dynamics.offset - dynamics.kappa * growth, decay.rate).view(batch)
     # The gradient is that of double precision, which will not do where that missed the value.
-    missed = (decay.rate - rough.rate).abs() > 1e3 * TOLERANCE[model.dtype] * decay.rate
+    missed = (decay.rate - rough.rate).abs() > GRADIENT_MARGIN * TOLERANCE[model.dtype] * decay.rate
     one_sided = decay.oscillates & (decay.rate > 0) & _trains_perfect_detector(model)
     singular = decay.defective | one_sided | missed
     return differentiable_once(rate, singular.view(batch), "decay_rate")
@@ -116,7 +125,7 @@ def analyse_decay(dynamics: SubspaceDynamics) -> Decay:
     # Near an exceptional point, rounding moves eigenvalues by its square root or more.
     error = error.maximum(near_defective * dynamics.rounding * dynamics.eps**-0.75)
     if (rate == 0).any():
-        error = error.where(~((rate == 0) & dynamics.problem.may_never_click()), 0)
+        error = error.where(~((rate == 0) & dynamics.may_never_click), 0)
     weights = weights.mH if adjoint else weights
     return Decay(rate, weights, power, slowest, defective, oscillates, ambiguous, special, error)
 
@@ -124,7 +133,7 @@ def analyse_decay(dynamics: SubspaceDynamics) -> Decay:
 @torch.no_grad()
 def refine_decay(dynamics: SubspaceDynamics, decay: Decay) -> Decay:
     """The same, with the rates that lack relative accuracy found again by costlier means."""
-    problem, wanted = dynamics.problem, 10 * TOLERANCE[decay.rate.dtype]
+    problem, wanted = dynamics.problem, _REFINE_FROM * TOLERANCE[decay.rate.dtype]
     rate, slowest, ambiguous, error = (
         x.clone() for x in (decay.rate, decay.slowest, decay.ambiguous, decay.error)
     )

@@ -14,6 +14,7 @@ from ..core.steppers.exact import TOLERANCE
 from ..model import initial_value_problem, require_constant
 from .click_integrals import click_integrals
 from .reliability import warn_about
+from .resolvent import MOMENT_SLACK
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -39,14 +40,16 @@ class FirstClick:
 def first_click(model: Any, state: Any, *, max_panels: int | None = None) -> FirstClick:
     """The waiting-time distributions of a constant model, integrated over all time.
 
-    A `LindbladModel`, a single particle and a single hole have closed forms. Any other state of a
-    quadratic model takes a quadrature with error control, on panels that grow with time.
+    A `LindbladModel`, a single particle and a single hole have closed forms, and so have up to four
+    fermion sites. Any other problem takes a quadrature with error control, on panels that grow
+    with time.
 
     Args:
         model: A `QuadraticModel` or a `LindbladModel`.
         state: The state at t = 0. Its batch axes broadcast with the model's.
         max_panels: The most panels that the quadrature spends on resolving the integrand, each
             on a few of its oscillations. By default 16384, falling to 1024 for long chains.
+            If it is given, the quadrature is the only resort for more than one particle.
 
     Warns:
         AccuracyWarning: If the error may exceed 1e-8, or a relative 1e-6 in the mean and the
@@ -64,7 +67,9 @@ def first_click(model: Any, state: Any, *, max_panels: int | None = None) -> Fir
     finite = clicks[..., None] & moments.isfinite()
     mean, square = (moments.where(finite, 0) / clicked.where(clicks, 1)[..., None]).unbind(-1)
     error = torch.maximum(error, (clicked + never - 1).abs()).detach()
-    error = torch.maximum(error, (eps / 100 / clicked.detach()).where(clicks & is_rounded, 0))
+    error = torch.maximum(
+        error, (eps / MOMENT_SLACK / clicked.detach()).where(clicks & is_rounded, 0)
+    )
     warn_about(
         ~(error <= tolerance),
         "The first click",

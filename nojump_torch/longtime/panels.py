@@ -15,6 +15,8 @@ from ..core.problems.riccati import RiccatiProblem
 
 NODES = 32
 ORDERS = (NODES, NODES // 2, NODES // 4)
+# The relative accuracy that a difference of P_no must have, to stand in for an integral.
+_RESOLUTION = 1e-8
 
 
 class PanelRange(NamedTuple):
@@ -109,7 +111,9 @@ class Panels:
         by_parts = torch.cat([total[..., None] * shares, moments], -1)
         # But a difference of P_no cannot resolve a click that is very unlikely.
         rounding = torch.finfo(total.dtype).eps ** 0.75 * before
-        resolves = (total > 1e8 * rounding) | (truncation_errors[0, ..., :-2].sum(-1) > rounding)
+        resolves = (total * _RESOLUTION > rounding) | (
+            truncation_errors[0, ..., :-2].sum(-1) > rounding
+        )
         resolves = (resolves & (direct[..., 0] > 0) & (after > 0))[..., None]
 
         with torch.no_grad():

@@ -8,6 +8,9 @@ from ..base.derivatives import refuse_second_derivative
 from ..base.errors import AccuracyWarning
 from ..base.listing import name_members
 
+# A gradient is not trusted if the value that it belongs to errs by this many tolerances.
+GRADIENT_MARGIN = 1e3
+
 FAINT_OVERLAP = (
     "The state's overlap with a slowly decaying mode is so near rounding that it may be zero. "
     "Give a state that overlaps the mode clearly or not at all, or leave the state out."

@@ -106,7 +106,7 @@ def _limit_of(dynamics: SubspaceDynamics, member: int, is_generic: bool) -> _Lim
     if not is_doubtful:
         smallest = problem.populations(rough.matrix.detach()).abs().min()
         # In a state that never clicks, what seems small is exactly 0.
-        if smallest * dynamics.eps**0.5 >= error or problem.may_never_click()[member]:
+        if smallest * dynamics.eps**0.5 >= error or dynamics.may_never_click[member]:
             return rough
         if isinstance(problem, LinearProblem):
             mode = refine_mode(problem, generator, member, rough.matrix)

@@ -4,7 +4,10 @@ For a linear equation it is the line through the state, and for a Riccati equati
 [X; 1]. Either way the subspace gives the conditional state, and its volume gives P_no.
 """
 
+from functools import cached_property
+
 import torch
+from torch import Tensor
 
 from ..base.memory import require_memory
 from ..core.linalg import norm_bound, trace
@@ -42,6 +45,10 @@ class SubspaceDynamics:
         self.offset = problem.flatten(offset, 0).expand(members)
         self.eps = torch.finfo(generator.dtype).eps
         self.rounding = 8 * self.eps * norm_bound(self.generator)
+
+    @cached_property
+    def may_never_click(self) -> Tensor:
+        return self.problem.may_never_click()
 
     def spectrum(self, member: int, *, adjoint: bool = False) -> Modes:
         generator = self.generator[member].mH if adjoint else self.generator[member]
