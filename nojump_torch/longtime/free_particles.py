@@ -20,6 +20,10 @@ from .single_particle import eigenmodes, perturbed
 # A mode is over after this many of its lifetimes.
 _LIFETIMES = 40
 _MAX_PANELS = 2**13
+# The error of one range, relative to what the moments may have in all.
+_SHARE = 0.1
+# What is this far below that is not worth a check.
+_NEGLIGIBLE = 1e-4
 _MAX_ENTRIES_AT_ONCE = 2**20
 
 
@@ -60,14 +64,15 @@ class _Survival:
         order = values.real.argsort(descending=True)
         order = order[(~dark & overlaps.any(-1))[order]]
         self.values, self._K, self._sign = values[order], K[order][:, order], sign
-        # Orbital j is made to lack the j slowest modes, so that each keeps its own digits.
-        rotation, triangle = torch.linalg.qr(overlaps[order].mH, mode="complete")
-        self._orbitals, self._D = triangle.mH, rotation.mH @ D @ rotation
-        levels, axes = torch.linalg.eigh(self._D)
+        levels, axes = torch.linalg.eigh(D)
         self._is_certain = bool(levels[0] <= 8 * len(levels) * eps * levels[-1].abs())
         self.never = levels.new_zeros(()) if self._is_certain else levels.prod() ** sign
-        if not self._is_certain:
-            self._orbitals = self._orbitals @ axes / levels.sqrt()
+        # Where it can be, D is made the identity.
+        orbitals = overlaps[order] if self._is_certain else overlaps[order] @ axes / levels.sqrt()
+        # Orbital j is made to lack the j slowest modes. So each keeps its own digits, and drops
+        # out when its modes have.
+        rotation, triangle = torch.linalg.qr(orbitals.mH, mode="complete")
+        self._orbitals, self._D = triangle.mH, rotation.mH @ D @ rotation
 
     def __call__(self, times: Tensor) -> Tensor:
         # The modes come by rate, so those that are still alive come first.
@@ -76,7 +81,8 @@ class _Survival:
         return torch.cat([self._at(part, alive) for part in times.split(at_once)])
 
     def _at(self, times: Tensor, alive: int) -> Tensor:
-        rows = (self.values[:alive] * times[:, None]).exp()[:, None] * self._orbitals[:alive].T
+        orbitals = self._orbitals[:alive, : None if self._is_certain else alive]
+        rows = (self.values[:alive] * times[:, None]).exp()[:, None] * orbitals.T
         to_come = rows.conj() @ (rows @ self._K[:alive, :alive].T).mT
         if self._is_certain:
             return torch.linalg.det(self._D + to_come).real
@@ -95,20 +101,20 @@ def _integrate(system: SingleParticle, sign: float, tolerance: float) -> tuple[T
     if not len(survival.values):
         return clicked, survival.never, moments, errors.sum()
     start, end = 0.0, 4 / survival.values.abs().max().item()
-    lifetime = -1 / survival.values.real.max().item()
+    allowed, lifetime = MOMENT_SLACK * tolerance, -1 / survival.values.real.max().item()
     while True:
         panels, sums, changes = 1, _sums(survival, start, end, 1), [math.inf, math.inf]
         rounding = (_sums(other, start, end, 1) - sums).abs()
         # Aliased oscillations can make one change small by chance, so two are asked for.
-        while max(changes[-2:]) > 10 * tolerance and panels < _MAX_PANELS:
+        while max(changes[-2:]) > _SHARE * allowed and panels < _MAX_PANELS:
             before, sums = sums, _sums(survival, start, end, panels := 2 * panels)
             change = (sums - before).abs()
             changes.append((change / (moments + sums)).max().item())
-            if changes[-1] < tolerance / 100:
+            if changes[-1] < _NEGLIGIBLE * allowed:
                 break
         moments, errors = moments + sums, errors + change + rounding
         rest = survival(moments.new_tensor([end]))[0].abs() * (end + lifetime) * (end + lifetime)
-        if not rest > tolerance / 100 * moments[1] or end > _LIFETIMES * lifetime:
+        if not rest > _NEGLIGIBLE * allowed * moments[1] or end > _LIFETIMES * lifetime:
             break
         start, end = end, 2 * end
     error = torch.maximum(

@@ -94,7 +94,7 @@ class CorrelationProblem(QuadraticProblem):
     def _orbitals(self, max_rank: int) -> Iterator[SingleParticle]:
         """The particles if no gain is missed, and the holes of fermions if no loss is."""
         start, groups = self.flatten(self.start, 2), self.terms(0.0).groups
-        for invariant in self.invariants() if groups else ():
+        for invariant in map(self.invariant_of, self.conserved if groups else ()):
             if invariant.pure or not invariant.holds.all():
                 continue
             factor, ranks = invariant.factorise(start)
@@ -128,7 +128,7 @@ class FermionProblem(CorrelationProblem):
 
     def single_particle(self) -> SingleParticle | None:
         """One particle if no gain is missed, or one hole if no loss is."""
-        return next(self._orbitals(max_rank=1), None)
+        return None if self.full_rank else next(self._orbitals(max_rank=1), None)
 
 
 class BosonProblem(CorrelationProblem):

@@ -129,7 +129,7 @@ class QuadraticProblem(RiccatiProblem):
         return intensities.mul_(torch.stack(seen, -2)), occupations
 
     def invariants(self) -> list[InvariantSet]:
-        return [] if self.full_rank else list(map(self._invariant, self.conserved))
+        return [] if self.full_rank else list(map(self.invariant_of, self.conserved))
 
     def rotating(self) -> Self:
         # A common energy does not enter the equation of C, but it does that of the quadratures.
@@ -179,7 +179,7 @@ class QuadraticProblem(RiccatiProblem):
         joined = (join_channels([x.movedim(-3, -1) for x in parts], none, 3) for parts in fields)
         return GaussianJumps(join_channels(list(seen), none), *(x.movedim(-1, -3) for x in joined))
 
-    def _invariant(self, rule: Conserved) -> InvariantSet:
+    def invariant_of(self, rule: Conserved) -> InvariantSet:
         groups = [group for group in self.terms(0.0).groups if group.kind in rule.kinds]
         holds = torch.ones((), dtype=torch.bool, device=self.start.device)
         for group in groups:
