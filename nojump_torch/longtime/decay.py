@@ -90,6 +90,8 @@ class Decay(NamedTuple):
     defective: Tensor
     oscillates: Tensor
     ambiguous: Tensor
+    generic: Tensor
+    """Whether the state settles on the modes that grow fastest, across a clear gap."""
     special: Tensor
     """Whether the state seems to miss a slower mode of its sector."""
     error: Tensor
@@ -127,7 +129,9 @@ def analyse_decay(dynamics: SubspaceDynamics) -> Decay:
     if (rate == 0).any():
         error = error.where(~((rate == 0) & dynamics.may_never_click), 0)
     weights = weights.mH if adjoint else weights
-    return Decay(rate, weights, power, slowest, defective, oscillates, ambiguous, special, error)
+    return Decay(
+        rate, weights, power, slowest, defective, oscillates, ambiguous, plain, special, error
+    )
 
 
 @torch.no_grad()

@@ -6,6 +6,7 @@ and D is constant. So P_no costs no time steps, and no more at a late time than 
 """
 
 import math
+from itertools import pairwise
 
 import numpy as np
 import torch
@@ -93,34 +94,45 @@ class _Survival:
 def _integrate(system: SingleParticle, sign: float, tolerance: float) -> tuple[Tensor, ...]:
     """The probability of a click, P_no(∞), the moments and the error, for one member.
 
-    Each range of time is twice as long as the last, and is halved until its sum settles.
+    The panels in each range of time are halved until their sum settles.
     """
     survival, other = _Survival(system, sign), _Survival(perturbed(system), sign)
     clicked = survival(survival.never.new_zeros(1))[0]
     moments, errors = clicked.new_zeros(2, 2)
     if not len(survival.values):
         return clicked, survival.never, moments, errors.sum()
-    start, end = 0.0, 4 / survival.values.abs().max().item()
-    allowed, lifetime = MOMENT_SLACK * tolerance, -1 / survival.values.real.max().item()
-    while True:
-        panels, sums, changes = 1, _sums(survival, start, end, 1), [math.inf, math.inf]
-        rounding = (_sums(other, start, end, 1) - sums).abs()
+    allowed, ranges = MOMENT_SLACK * tolerance, _ranges(survival, tolerance)
+    rough = [_sums(survival, *ends, 1) for ends in ranges]
+    size = torch.stack(rough).sum(0)
+    for ends, sums in zip(ranges, rough, strict=True):
+        errors = errors + (_sums(other, *ends, 1) - sums).abs()
+        panels, changes = 1, [math.inf, math.inf]
         # Aliased oscillations can make one change small by chance, so two are asked for.
         while max(changes[-2:]) > _SHARE * allowed and panels < _MAX_PANELS:
-            before, sums = sums, _sums(survival, start, end, panels := 2 * panels)
+            before, sums = sums, _sums(survival, *ends, panels := 2 * panels)
             change = (sums - before).abs()
-            changes.append((change / (moments + sums)).max().item())
+            changes.append((change / size).max().item())
             if changes[-1] < _NEGLIGIBLE * allowed:
                 break
-        moments, errors = moments + sums, errors + change + rounding
-        rest = survival(moments.new_tensor([end]))[0].abs() * (end + lifetime) * (end + lifetime)
-        if not rest > _NEGLIGIBLE * allowed * moments[1] or end > _LIFETIMES * lifetime:
-            break
-        start, end = end, 2 * end
+        moments, errors = moments + sums, errors + change
     error = torch.maximum(
         (errors / moments).max() / MOMENT_SLACK, (clicked + survival.never - 1).abs()
     )
     return clicked, survival.never, moments, error
+
+
+def _ranges(survival: _Survival, tolerance: float) -> list[tuple[float, float]]:
+    """Ranges of time that double in length, until what is left cannot add to the moments."""
+    first, lifetime = 4 / survival.values.abs().max().item(), -1 / survival.values.real.max().item()
+    count = max(math.ceil(math.log2(_LIFETIMES * lifetime / first)), 0)
+    ends = [math.ldexp(first, k) for k in range(count + 1)]
+    square = 0.0
+    for k, end in enumerate(ends):
+        left = survival(survival.never.new_tensor([end])).abs().item()
+        square = max(square, left * end * end)
+        if left * (end + lifetime) * (end + lifetime) <= _NEGLIGIBLE * tolerance * square:
+            return list(pairwise([0.0, *ends[: k + 1]]))
+    return list(pairwise([0.0, *ends]))
 
 
 def _sums(survival: _Survival, start: float, end: float, panels: int) -> Tensor:

@@ -40,7 +40,7 @@ def is_differentiated(problem: RiccatiProblem) -> bool:
 def attempt_clicks(problem: RiccatiProblem, panels: int) -> ClickIntegrals:
     """The same as `integrate_clicks`, but members that need more panels get an error of 1."""
     quadrature = _Quadrature(problem)
-    periods = quadrature.norm * quadrature.lifetime
+    periods = quadrature.norm * quadrature.lifetime.minimum(quadrature.settling_time)
     quadrature.give_up(periods > _PERIODS_PER_PANEL * panels)
     quadrature.run(panels, persist=False)
     return quadrature.integrals()
@@ -59,6 +59,8 @@ def integrate_clicks(problem: RiccatiProblem, max_panels: int | None) -> ClickIn
     with torch.no_grad():
         nearby = problem.start.lerp(problem.generic(0), _PILOT_ADMIXTURE)
         pilot = _Quadrature(replace(problem, start=nearby))
+        settling_time = pilot.settling_time.maximum(quadrature.settling_time)
+        pilot.settling_time = quadrature.settling_time = settling_time
         pilot.run(budget)
     unreliable = torch.zeros_like(quadrature.active)
     for interval, active, survival in pilot.history:
@@ -92,9 +94,11 @@ class _Quadrature:
         self.dark, self.exponent = (rate == 0) & ~self.algebraic, -power
         self.lifetime = 1 / rate.where(rate > 0, slowest)
         # Every transient is over by then, even one that passes through all modes in turn.
-        self.horizon = ((3 * size - 1.2 * math.log(dynamics.eps)) / slowest).where(
-            rate == 0, math.inf
-        )
+        horizon = (3 * size - 1.2 * math.log(dynamics.eps)) / slowest
+        self.horizon = horizon.where(rate == 0, math.inf)
+        # From then on, a generic state that decays does so as one exponential.
+        self.settling_time = horizon.where((rate > 0) & decay.generic.view_as(rate), math.inf)
+        self.rate, self.rate_error = rate, decay.error.view_as(rate) / rate
 
         equation = problem.equation(0.0)
         R, b = equation.matrices()[3], equation.b
@@ -146,6 +150,10 @@ class _Quadrature:
         self.error = self.error + (missed + self._rounding(interval, sums)).where(active, 0)
         self.totals = self.totals + sums.integrals.where(active[..., None], 0)
         self.survival = sums.survival.where(active, self.survival)
+        if (closing := active & (interval.end >= self.settling_time)).any():
+            tail, error = self._exponential_tail(interval.end, sums, closing)
+            self.tail = tail.where(closing[..., None], self.tail)
+            self.error = self.error + error.where(closing, 0)
         if (closing := active & self.algebraic).any():
             self.tail = self._power_law_tail(interval.end, sums).where(
                 closing[..., None], self.tail
@@ -193,6 +201,7 @@ class _Quadrature:
         remainder = self.survival * (time + 2 * self.lifetime) ** 2
         negligible = remainder <= self.eps**0.8 * self.totals[..., -1]
         settled = (time >= self.horizon) & (self.drift <= 30 * self.tolerance)
+        settled |= time >= self.settling_time
         self.active = self.active & ~settled & ~(negligible & ~self.algebraic)
         hopeless = lost | (self.norm * time * self.eps > 1)
         self.error = self.error + self.survival.where(self.active & hopeless, 0)
@@ -200,6 +209,18 @@ class _Quadrature:
 
     def _converges(self) -> Tensor:
         return ~self.algebraic[..., None] | (self.orders < self.exponent[..., None])
+
+    def _exponential_tail(self, time: float, sums: Sums, closing: Tensor) -> tuple[Tensor, Tensor]:
+        """The integrals from `time` on and their error, for a state that no longer changes."""
+        total = sums.rates.sum(-1)
+        shares = sums.rates / total.where(closing & (total > 0), 1)[..., None]
+        wait = 1 / with_value(total, self.rate).where(closing, 1)
+        moments = torch.stack([time + wait, time**2 + 2 * wait * (time + wait)], -1)
+        with torch.no_grad():
+            # The spectrum gives the total better than the solver does, and so shows its error.
+            error = (total * wait - 1).abs() * (1 - shares.amax(-1)).abs()
+            error = (error + self.rate_error / MOMENT_SLACK) * sums.survival
+        return sums.survival[..., None] * torch.cat([shares, moments], -1), error
 
     def _power_law_tail(self, time: float, sums: Sums) -> Tensor:
         """The integrals from `time` on, for P_no = (1 + (t − time) / s)^−exponent from there."""

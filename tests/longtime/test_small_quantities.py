@@ -140,3 +140,14 @@ def test_the_precise_master_equations_are_the_ordinary_one(kind):
                 mp.rounded(precise.forms * precise.generator**n * precise.start) for n in range(4)
             ]
         assert_close(torch.stack(expected), np.stack(found).real, 1e-12)
+
+
+def test_a_cold_cavity_waits_long_for_a_thermal_photon():
+    """Half of the gains are seen, and half of the photons that the others add."""
+    gain = double(1e-10).requires_grad_()
+    jumps = [nj.Loss(1.0, efficiency=0.5), nj.Gain(gain, efficiency=0.5)]
+    model = nj.BosonNumberConserving([[1.0]], jumps)
+    click = nj.first_click(model, model.vacuum())
+    assert_close(click.probabilities, [1 / 3, 2 / 3], 1e-8)
+    assert_close(click.mean_time * gain, 4 / 3, 1e-8)
+    assert_close(torch.autograd.grad(click.mean_time, gain)[0] * gain**2, -4 / 3, 1e-5)
