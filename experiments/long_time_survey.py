@@ -1,6 +1,6 @@
 """The long-time functions against mpmath, on random models whose rates span twelve orders.
 
-python experiments/long_time_survey.py --seeds 40
+python experiments/long_time_survey.py --seeds 70
 
 Each seed gives one model of each class. A false alarm is a warning on a well-conditioned problem.
 The exit status is 1 if there is one, or a result that is silently wrong.
@@ -16,7 +16,7 @@ from tests.support.survey import FUNCTIONS, VERDICTS, survey
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--seeds", type=int, default=40, help="how many models of each class")
+    parser.add_argument("--seeds", type=int, default=70, help="how many models of each class")
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     arguments = parser.parse_args()
     counts = survey(range(arguments.first, arguments.first + arguments.seeds))
