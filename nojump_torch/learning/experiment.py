@@ -10,6 +10,7 @@ import torch
 
 from ..base.rates import check_efficiency, check_rate
 from ..base.tensors import real_view
+from ..clicks import ClickRecords, log_likelihood
 from ..dynamics import Result, solve
 from ..model import Input, Model, tensors_of_state
 from .unknowns import flatten
@@ -29,6 +30,9 @@ class Experiment:
 
     def solve(self, times: Any) -> Result:
         return solve(*self.build(), times, **{"progress": False, **self.options})
+
+    def log_likelihood(self, records: ClickRecords) -> torch.Tensor:
+        return log_likelihood(*self.build(), records, backend=self.options.get("backend", "auto"))
 
     def precision(self) -> float:
         method, model = self.options.get("method", "auto"), self.build()[0]

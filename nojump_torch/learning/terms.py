@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ..base.errors import InputError
-from ..clicks import ClickRecords, log_likelihood
+from ..clicks import ClickRecords
 from ..clicks.records import flat_records, unchecked_records
 from .curves import COUNT_FROM_0, MeasuredCurves, checked_series, one_lower, require_densities
 from .differences import FiniteDifferences
@@ -248,8 +248,7 @@ class NegativeLogLikelihood(DataTerm):
 
     def scorer(self) -> Callable[[ClickRecords], float]:
         """A function that gives the log-likelihood of any records, at the current unknowns."""
-        model, state = self.experiment.build()
-        return lambda records: log_likelihood(model, state, records).sum().item()
+        return lambda records: self.experiment.log_likelihood(records).sum().item()
 
     def comparisons(self) -> list[Comparison]:
         """P_no, and Kaplan and Meier's estimate of it from the first click of each record."""

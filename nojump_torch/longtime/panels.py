@@ -15,6 +15,8 @@ from ..core.problems.riccati import RiccatiProblem
 
 NODES = 32
 ORDERS = (NODES, NODES // 2, NODES // 4)
+# The relative accuracy that a difference of P_no must have, to stand in for an integral.
+_RESOLUTION = 1e-8
 
 
 class PanelRange(NamedTuple):
@@ -44,7 +46,7 @@ class Sums(NamedTuple):
 
 
 @cache
-def _rule() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def gauss_rule() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Nodes and weights on [0, 1], and the rows that give the top two coefficients of an order."""
     nodes, weights = np.polynomial.legendre.leggauss(NODES)
     legendre = np.polynomial.legendre.legvander(nodes, NODES - 1).T * weights
@@ -65,7 +67,7 @@ class Panels:
 
     def sum(self, interval: PanelRange) -> Sums:
         """Solve to the edges of the panels, and from there through all panels as one batch."""
-        nodes, weights, rows = _rule()
+        nodes, weights, rows = gauss_rule()
         edges = [interval.start + k * interval.width for k in range(interval.panels + 1)]
         offsets = (nodes * interval.width).tolist()
         coarse = self._problem.evolve(Grid(edges, keep_matrices=True))
@@ -109,7 +111,9 @@ class Panels:
         by_parts = torch.cat([total[..., None] * shares, moments], -1)
         # But a difference of P_no cannot resolve a click that is very unlikely.
         rounding = torch.finfo(total.dtype).eps ** 0.75 * before
-        resolves = (total > 1e8 * rounding) | (truncation_errors[0, ..., :-2].sum(-1) > rounding)
+        resolves = (total * _RESOLUTION > rounding) | (
+            truncation_errors[0, ..., :-2].sum(-1) > rounding
+        )
         resolves = (resolves & (direct[..., 0] > 0) & (after > 0))[..., None]
 
         with torch.no_grad():

@@ -111,7 +111,9 @@ def test_recomputing_states_in_the_backward_pass_keeps_the_gradient(spy, monkeyp
     (plain,) = torch.autograd.grad(objective(case.solve(times, backend="torch")), rate)
     assert not blocks
     monkeypatch.setattr(driver, "_CHECKPOINT_FROM", 0)
-    assert_close(torch.autograd.grad(objective(case.solve(times, backend="torch")), rate)[0], plain, 1e-13)
+    assert_close(
+        torch.autograd.grad(objective(case.solve(times, backend="torch")), rate)[0], plain, 1e-13
+    )
     assert blocks
 
 
