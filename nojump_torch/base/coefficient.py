@@ -88,6 +88,11 @@ class Coefficient(PrecisionModule):
         with torch.no_grad():
             return self.given(0.0, torch.float64, None)
 
+    @property
+    def shape(self) -> torch.Size:
+        """That of the value. A tensor is not checked for it."""
+        return (self.source if isinstance(self.source, Tensor) else self.initial()).shape
+
     def reader(self, dtype: torch.dtype, device: torch.device) -> Callable[[float], Tensor]:
         """The value as a function of time. A constant is read once, now."""
         first = cast(self.given(0.0, dtype, device), dtype, device)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import psutil
@@ -33,11 +34,15 @@ def format_bytes(nbytes: float) -> str:
 
 
 def require_memory(
-    nbytes: float, what: str, remedy: str, device: torch.device | None = None
+    nbytes: float, what: str | Callable[[], str], remedy: str, device: torch.device | None = None
 ) -> None:
-    """Raise an InputError if `what` needs more memory than the device has free."""
+    """Raise an InputError if `what` needs more memory than the device has free.
+
+    `what` may be a function, if its words are costly to find.
+    """
     if nbytes > _ALWAYS_FITS and nbytes > (free := available_memory(device)):
+        subject = what() if callable(what) else what
         raise InputError(
-            f"{what} would need about {format_bytes(nbytes)} of memory, "
+            f"{subject} would need about {format_bytes(nbytes)} of memory, "
             f"but {format_bytes(free)} is free. {remedy}"
         )

@@ -1,5 +1,8 @@
 """What a rate and an efficiency may be."""
 
+import sys
+
+import torch
 from torch import Tensor
 
 from .errors import InputError
@@ -8,14 +11,26 @@ from .tensors import require, require_real
 
 
 def check_rate(rate: Tensor, name: str) -> None:
+    if _lies_within(rate, sys.float_info.max):
+        return
     require_real(rate, name)
     require(rate >= 0, rate, name, "be non-negative", "Use a Gain for jumps that add particles.")
 
 
 def check_efficiency(efficiency: Tensor, name: str) -> None:
+    if _lies_within(efficiency, 1.0):
+        return
     require_real(efficiency, name)
     valid = (efficiency >= 0) & (efficiency <= 1)
     require(valid, efficiency, name, "lie in [0, 1]", "Give the fraction of jumps that click.")
+
+
+def _lies_within(value: Tensor, limit: float) -> bool:
+    """The usual case in one pass: all entries are real, and between 0 and the limit."""
+    if value.is_complex() or not value.numel():
+        return False
+    lowest, highest = torch.stack(value.detach().aminmax()).tolist()
+    return lowest >= 0 and highest <= limit
 
 
 def per_channel(value: Tensor, count: int, name: str) -> Tensor:

@@ -1,5 +1,6 @@
 """Turning users' numbers into tensors, and checking them."""
 
+import cmath
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
@@ -22,7 +23,9 @@ def as_tensor(value: Any, name: str) -> Tensor:
     # A range, a sparse matrix or an expanded view can stand for more numbers than memory holds.
     count = len(value) if isinstance(value, range) else math.prod(getattr(value, "shape", ()))
     device = value.device if isinstance(value, Tensor) else None
-    require_memory(16 * count, f"{name}, with {count:.3g} entries,", "Make it smaller.", device)
+    require_memory(
+        16 * count, lambda: f"{name}, with {count:.3g} entries,", "Make it smaller.", device
+    )
     if isinstance(value, Tensor):
         if unpack_dual(value).tangent is not None:
             raise InputError(
@@ -129,7 +132,7 @@ def require(valid: Tensor, value: Tensor, name: str, demand: str, remedy: str = 
 
 def require_finite(value: Tensor, name: str) -> None:
     # A sum is many times cheaper than isfinite, and NaN and inf both survive it.
-    if not value.detach().sum().isfinite():
+    if not cmath.isfinite(value.detach().sum().item()):
         require(value.isfinite(), value, name, "be finite", "Check where its values come from.")
 
 

@@ -97,7 +97,7 @@ def require_room(model: Model, problem: Problem, grid: Grid) -> None:
     members = problem.batch.numel()
     require_memory(
         members * problem.memory(grid),
-        f"Solving {members} × {model!r} at {len(grid.times)} times",
+        lambda: f"Solving {members} × {model!r} at {len(grid.times)} times",
         "Ask for fewer times or sites, leave out save_states, or solve the batch in parts.",
         model.device,
     )

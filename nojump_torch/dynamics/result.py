@@ -10,6 +10,7 @@ from torch import Tensor
 from ..base.errors import InputError
 from ..base.listing import counted
 from ..base.tensors import as_device
+from ..core.workarounds.pages import into_huge_pages
 from ..files.atomic import PathLike
 from ..plotting.curves import Curves
 from ..quadratic.states import GaussianState
@@ -59,7 +60,8 @@ class Result:
     @property
     def wtd(self) -> Tensor:
         """The density of a first click at each time in each channel, of shape (..., T, K)."""
-        return self.p_no[..., None] * self.channel_rates
+        rates = self.channel_rates
+        return into_huge_pages(torch.mul, rates, self.p_no[..., None], rates)
 
     def log_zeta(self, *, pairing: bool | None = None) -> Tensor:
         """ln ζ = ln Z − ln P_no, of shape (..., T), from a quadratic model's saved states.

@@ -116,7 +116,7 @@ class LindbladModel(Model):
     def batch_shape(self) -> torch.Size:
         axes = [(self._H, 2), (self._efficiencies, 1), (self._rates, 1)]
         axes += [(part, 3 if self._stacked else 2) for part in self._operators]
-        return broadcast_batch({part.name: part.initial().shape[:-n] for part, n in axes})
+        return broadcast_batch({part.name: part.shape[:-n] for part, n in axes})
 
     def effective_hamiltonian(self) -> Tensor:
         """H_e = H − (i/2) Σ_k Γ_k L_k† L_k, of shape (..., D, D)."""

@@ -1,5 +1,6 @@
 """The matrix X, the Riccati equation and the jumps of each of the four quadratic models."""
 
+import dataclasses
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
@@ -158,7 +159,9 @@ class CovarianceProblem(QuadraticProblem):
 
     def reduced(self) -> QuadraticProblem:
         """The problem of C alone, which is faster and keeps the particle number."""
-        fields: dict[str, Any] = dict(vars(self), start=self.unpaired)
+        fields: dict[str, Any] = {
+            x.name: getattr(self, x.name) for x in dataclasses.fields(self)
+        } | {"start": self.unpaired}
         return self if fields.pop("unpaired") is None else self.without_pairing(**fields)
 
     def precise_equation(self, member: int, lift: Lift) -> PreciseEquation:

@@ -93,7 +93,7 @@ class ChannelGroup:
     def labels(self) -> list[str]:
         places: Sequence[int | str]
         if first := next(iter(self._vectors.values()), None):
-            places = [f"mode {k}" for k in range(first.initial().shape[-1])]
+            places = [f"mode {k}" for k in range(first.shape[-1])]
         else:
             places = self._site_list()
         if self._name is None or (isinstance(self._name, str) and len(places) != 1):
@@ -107,8 +107,8 @@ class ChannelGroup:
         return names
 
     def batch_shapes(self) -> dict[str, torch.Size]:
-        shapes = {part.name: part.initial().shape[:-1] for part in (self._rate, self._efficiency)}
-        return shapes | {part.name: part.initial().shape[:-2] for part in self._vectors.values()}
+        shapes = {part.name: part.shape[:-1] for part in (self._rate, self._efficiency)}
+        return shapes | {part.name: part.shape[:-2] for part in self._vectors.values()}
 
     def reader(self, dtype: torch.dtype, device: torch.device) -> Callable[[float], Channels]:
         """The group's checked numbers as a function of time."""

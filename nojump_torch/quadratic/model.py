@@ -45,13 +45,14 @@ class QuadraticModel(GaussianPreparation):
         self, h: Source, jumps: Iterable[Jump], pairing: Source | None, dtype: torch.dtype | None
     ) -> None:
         hopping = Coefficient(h, "h", _check_hopping)
-        self.sites = hopping.initial().shape[-1]
+        first = hopping.initial()
+        self.sites = first.shape[-1]
         hopping.check = partial(_check_hopping, size=self.sites)
         G = self._pairing_coefficient(pairing)
         super().__init__(dtype, _h=hopping, _pairing=G, jumps=nn.ModuleList(_as_jumps(jumps)))
         with torch.no_grad():
             _, terms = self.channels, self._terms()(0.0)  # bad input fails here, not in a solve
-            require_no_linewidth(hopping.initial(), [g.rate for g in terms.groups], "h", _USE_LOSS)
+            require_no_linewidth(first, [g.rate for g in terms.groups], "h", _USE_LOSS)
 
     @property
     def h(self) -> Any:
@@ -70,7 +71,7 @@ class QuadraticModel(GaussianPreparation):
     @property
     def batch_shape(self) -> torch.Size:
         matrices = (part for part in (self._h, self._pairing) if part is not None)
-        shapes = {part.name: part.initial().shape[:-2] for part in matrices}
+        shapes = {part.name: part.shape[:-2] for part in matrices}
         for index, group in enumerate(self._groups):
             shapes |= {f"{name} (jumps[{index}])": s for name, s in group.batch_shapes().items()}
         return broadcast_batch(shapes)

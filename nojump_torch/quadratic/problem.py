@@ -3,6 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import ClassVar, NamedTuple, Self
 
 import torch
@@ -19,6 +20,7 @@ from ..core.rotating_frame import frame_phases
 from ..core.states.invariant import ANY, LOWERING, RAISING, InvariantSet
 from ..core.states.readout import Readout
 from ..core.states.substitution import Substitution
+from ..core.workarounds.pages import into_huge_pages
 from .fock_space import MAX_FOCK_SITES, fock_space_equation
 from .states import SIGNS, GaussianState, Statistics, stored_moments, unchecked_state
 from .steady_state import quadratic_steady_state
@@ -94,13 +96,14 @@ class QuadraticProblem(RiccatiProblem):
 
     def readout(self) -> Readout:
         """Channels on sites need nothing but the occupations."""
-        jumps = self._join([group for group in self.terms(0.0).groups if group.sites is None])
-        left, right = (part.transpose(-3, -2).flatten(-2) for part in (jumps.left, jumps.right))
-        sites = torch.arange(self._size, device=self.start.device)
-        return Readout(*self.site_entries(sites), left, right)
+        left = right = self.start.new_zeros(self.start.shape[-2], 0)
+        if others := [group for group in self.terms(0.0).groups if group.sites is None]:
+            jumps = self._join(others)
+            left, right = (part.transpose(-3, -2).flatten(-2) for part in (jumps.left, jumps.right))
+        return Readout(*self._entries, left, right)
 
     def measure(self, observed: Tensor, times: list[float]) -> tuple[Tensor, Tensor]:
-        groups, used = self.terms(0.0).groups, len(self.readout().rows)
+        groups, used = self.terms(0.0).groups, len(self._entries[0])
         sources = occupations = self.occupations(observed[..., :used])
         if used < observed.shape[-1]:
             width = 1 if self.start.is_complex() else 2
@@ -122,7 +125,9 @@ class QuadraticProblem(RiccatiProblem):
                 gain = group.kind == "gain"
                 columns.append(one[:, group.sites] * (-self.sign if gain else 1))
                 offsets.append(one.new_full((count,), gain))
-        intensities = sources.movedim(-2, 0) @ torch.cat(columns, -1)
+        sources, slopes = sources.movedim(-2, 0), torch.cat(columns, -1)
+        like = sources.new_empty(*sources.shape[:-1], slopes.shape[-1], device="meta")
+        intensities = into_huge_pages(torch.matmul, like, sources, slopes)
         intensities = intensities.add_(join_channels(offsets, one)).movedim(0, -2)
         moments = map(self.terms, [0.0] if self.constant else times)
         seen = [join_channels([group.seen for group in now.groups], one) for now in moments]
@@ -176,6 +181,10 @@ class QuadraticProblem(RiccatiProblem):
     @property
     def _size(self) -> int:
         return self.terms(0.0).size
+
+    @cached_property
+    def _entries(self) -> tuple[Tensor, Tensor]:
+        return self.site_entries(torch.arange(self._size, device=self.start.device))
 
     def _join(self, groups: "list[Channels] | tuple[Channels, ...]") -> GaussianJumps:
         none = self.start.real.new_zeros(0)

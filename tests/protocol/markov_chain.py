@@ -37,7 +37,7 @@ class MarkovChain(Model):
     @property
     def batch_shape(self):
         inputs = (self.rates, self.efficiencies)
-        return broadcast_batch({part.name: part.initial().shape[:-1] for part in inputs})
+        return broadcast_batch({part.name: part.shape[:-1] for part in inputs})
 
     def problem(self, state=None):
         one = torch.eye(self.levels, dtype=self.dtype, device=self.device)

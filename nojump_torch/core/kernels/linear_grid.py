@@ -10,9 +10,10 @@ from ..riccati import Step, build, compose
 from ..steppers.base import Wait
 from ..steppers.squaring import SquaringStepper
 from ..workarounds.expm import TaylorSeries, exponential
+from ..workarounds.pages import empty
 from .compiled import linear_grid as kernels
 from .plan import FRACTION, plan
-from .threads import empty, run_blocks
+from .threads import run_blocks
 
 # For more rows, the matrix products of the twin are as fast.
 _MAX_ROWS = 64

@@ -19,13 +19,14 @@ from ..steppers.base import Wait
 from ..steppers.squaring import SquaringStepper
 from ..workarounds.checkpoint import checkpointed
 from ..workarounds.expm import taylor_order
+from ..workarounds.pages import empty
 from .compiled import grid as kernels
 from .compiled.exponential import POWERS
 from .compiled.matrices import Stored
 from .compiled.steps import Kind
 from .compiled.vectors import LANES
 from .plan import plan
-from .threads import empty, run_blocks
+from .threads import run_blocks
 
 # Beyond these sizes, eight matrices fall out of the cache, and one deserves all threads.
 _MAX_ROWS_IN_LANES, _MAX_ROWS = 128, 512
@@ -61,7 +62,7 @@ def solve_dense(
         end, log_p, observed = _March.apply(solver, part, is_last, own, *inputs)
         if not whole:
             offset = dense.observe(0 * dense.start[:1] if shift is None else -shift)
-            return end, log_p, observed + offset if offset.any() else observed
+            return end, log_p, observed.add_(offset)
         matrices = (observed if shift is None else observed - shift).to(dense.start.dtype)
         return end, log_p, dense.observe(matrices), *[dense.matrix(matrices)] * keep_matrices
 

@@ -41,7 +41,7 @@ def run_blocks(
     starts, errors = iter(range(0, members, size)), []
 
     def run(own: Iterator[int]) -> None:
-        space = np.zeros(memory + 256, np.uint8)
+        space = np.empty(memory + 256, np.uint8)
         for first in own:
             call(first, min(first + size, members), -(-space.ctypes.data // 64) * 64)
 
@@ -78,8 +78,3 @@ def _blas() -> Any:
     from threadpoolctl import ThreadpoolController
 
     return ThreadpoolController().select(user_api="blas")
-
-
-def empty(shape: tuple[int, ...], dtype: torch.dtype = torch.float64) -> torch.Tensor:
-    """An output. NumPy asks for huge pages, which makes the first writes to it far faster."""
-    return torch.from_numpy(np.empty(shape, complex if dtype.is_complex else float))
