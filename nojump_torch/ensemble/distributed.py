@@ -19,7 +19,7 @@ from ..base.errors import InputError
 from ..base.tensors import as_device
 
 Packed: TypeAlias = tuple[Mapping[str, np.ndarray], Mapping[str, Any]]
-_METADATA = "metadata"
+_METADATA, _COUNTER = "metadata", "nojump_torch/claimed"
 
 
 @dataclass(frozen=True)
@@ -50,6 +50,18 @@ class Communicator:
         """This rank's adjacent samples, in proportion to its share."""
         start, stop = (len(samples) * sum(shares[: self.rank + k]) // sum(shares) for k in (0, 1))
         return samples[start:stop]
+
+    def claims(self, samples: range, counted: int, size: Callable[[int], int]) -> Iterator[range]:
+        """Ranges that no other rank gets, each claimed on demand, until no sample is left.
+
+        Args:
+            counted: The value of `count_up` before any rank began to claim these samples.
+            size: How many to claim, given how many are left.
+        """
+        while samples and (left := len(samples) + counted - self.count_up(0)) > 0:
+            step = size(left)
+            stop = self.count_up(step) - counted
+            yield samples[stop - step : stop]
 
     @contextmanager
     def sharing_errors(self) -> Iterator[None]:
@@ -101,6 +113,14 @@ class Communicator:
         with self._connection_errors():
             dist.all_reduce(total)
         return total.to(tensor.device)
+
+    def count_up(self, step: int) -> int:
+        """Add to a counter that all ranks share, and return its new value. No rank waits."""
+        if self.size == 1:
+            return 0
+        with self._connection_errors():
+            world: Any = dist.group.WORLD
+            return world.get_group_store().add(_COUNTER, step)
 
     @property
     def _device(self) -> torch.device:

@@ -1,5 +1,6 @@
 """A pilot run on the first samples, which checks `build` and finds the shapes of the curves."""
 
+import time
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, Self
@@ -51,6 +52,12 @@ class PilotRun:
                 )
             causes += solution.failed.values()
         raise InputError(f"The first {MAX_PILOT_SAMPLES} samples all fail. {causes[0]}")
+
+    def overhead(self, solver: BatchSolver) -> float:
+        """The seconds to solve one member, which even the smallest chunk takes."""
+        began = time.perf_counter()
+        solver.solve(_one_member(solver, self.sample))
+        return time.perf_counter() - began
 
     def fingerprint(self, solver: BatchSolver, **exact: Any) -> Fingerprint:
         members = solver.members
@@ -108,6 +115,6 @@ def _extremes(solver: BatchSolver) -> list[int]:
 def _checked_method(solver: BatchSolver, model: Model) -> str:
     if solver.decay_rates:
         require_constant(model, "decay_rates")
-    names = ("method", "rtol", "atol", "breakpoints")
+    names = ("method", "rtol", "atol", "breakpoints", "backend")
     options = {name: solver.options[name] for name in names if name in solver.options}
     return as_settings(model, **options).method

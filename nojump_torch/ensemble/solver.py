@@ -52,6 +52,10 @@ class BatchSolver:
     options: Mapping[str, Any]
     decay_rates: bool = False
 
+    @property
+    def backend(self) -> str:
+        return self.options.get("backend", "auto")
+
     def solve(self, members: range) -> BatchSolution:
         """Their solution as one batch. A batch that fails is bisected to find the failures."""
         try:

@@ -11,6 +11,7 @@ from torch import Tensor
 from ..base.errors import InputError
 from ..base.memory import require_memory
 from ..base.tensors import cast
+from ..core.kernels import uses_kernels
 from .histogram import BINS, Histogram
 from .members import Members
 from .moments import Moments
@@ -66,7 +67,7 @@ class RunningStatistics:
             },
         )
 
-    def add(self, solution: BatchSolution, members: Members) -> None:
+    def add(self, solution: BatchSolution, members: Members, backend: str) -> None:
         """Add the members of whole samples."""
         points = members.points
         for member, cause in solution.failed.items():
@@ -75,21 +76,29 @@ class RunningStatistics:
         self.doubtful |= onsets_by_sample(solution.doubtful, points)
         if not solution.curves:
             return
-        curves = {name: _samples_last(values, points) for name, values in solution.curves.items()}
-        log_p, failed = curves["log_p_no"], None
-        count = torch.full_like(self.count, log_p.shape[-1])
+        curves = dict(solution.curves)
+        count, failed = torch.full_like(self.count, len(solution.members) // points), None
         if solution.failed:
-            failed = log_p[:, 0].isnan()
+            failed = curves["log_p_no"][:, 0].isnan().unflatten(0, (-1, points)).T
             count = count - failed.sum(1)
-            for values in curves.values():
-                values.nan_to_num_(0)
-            log_p = log_p.masked_fill(failed[:, None], -torch.inf)
-        peak = log_p.amax(-1).clamp_min(_NO_PEAK)
-        quantities = _quantities(curves, (log_p - peak[..., None]).exp_())
-        for name, histogram in self.histograms.items():
-            factor = peak.exp()[..., None] if name in SCALED else HISTOGRAM_SIGNS[name]
-            histogram.add((quantities[name] * factor).flatten(0, -2))
-        moments = {name: Moments.consume(x, count, failed) for name, x in quantities.items()}
+        if failed is None and uses_kernels(backend, count.device):
+            from .compiled import summarise
+
+            peak, moments = summarise(
+                curves.pop("log_p_no"),
+                curves.pop("channel_rates"),
+                curves.pop("occupations"),
+                points,
+                self.histograms,
+            )
+            quantities = {name: _samples_last(x, points) for name, x in curves.items()}
+        else:
+            moments, (peak, quantities) = {}, _weighted(curves, points, failed)
+        for name, values in quantities.items():
+            if name in self.histograms:
+                factor = peak.exp()[..., None] if name in SCALED else HISTOGRAM_SIGNS[name]
+                self.histograms[name].add((values * factor).flatten(0, -2))
+            moments[name] = Moments.consume(values, count, failed)
         self.count, self.peak, self.moments = self._pooled(count, peak, moments)
 
     def merged(self, other: Self) -> Self:
@@ -160,6 +169,20 @@ def onsets_by_sample(by_member: Mapping[int, float], points: int) -> dict[int, f
     for member, time in by_member.items():
         onsets[member // points] = min(time, onsets.get(member // points, time))
     return onsets
+
+
+def _weighted(
+    curves: Mapping[str, Tensor], points: int, failed: Tensor | None
+) -> tuple[Tensor, dict[str, Tensor]]:
+    """The peak of these members, and their quantities in its units. Those that failed are 0."""
+    curves = {name: _samples_last(values, points) for name, values in curves.items()}
+    log_p = curves["log_p_no"]
+    if failed is not None:
+        for values in curves.values():
+            values.nan_to_num_(0)
+        log_p = log_p.masked_fill(failed[:, None], -torch.inf)
+    peak = log_p.amax(-1).clamp_min(_NO_PEAK)
+    return peak, _quantities(curves, (log_p - peak[..., None]).exp_())
 
 
 def _quantities(curves: Mapping[str, Tensor], weight: Tensor) -> dict[str, Tensor]:

@@ -14,6 +14,7 @@ import torch.distributed as dist
 
 import nojump_torch as nj
 from nojump_torch.ensemble import solver
+from nojump_torch.ensemble.distributed import Communicator
 from tests.ensemble.cases import SWEEP, TIMES, ring, rings
 from tests.support import double
 
@@ -29,14 +30,14 @@ class Recorder:
         self.samples.append("curves")
 
 
-def solve(samples, name, *, seeds=(7, 7, 7), victim=None, calls=0, fatal=True, **options):
-    """The rank `victim` is killed, or raises, once it has solved so many chunks."""
+def solve(samples, name, *, seeds=(7, 7, 7), victim=None, reports=0, fatal=True, **options):
+    """The rank `victim` is killed, or raises, at its first chunk after logging so many reports."""
     solved, recorder = [], Recorder()
 
     def counting_solve(model, *args, **kwargs):
         members = model.batch_shape.numel()
         solved.extend([members] * (members > 1))
-        if rank == victim and len(solved) > calls:
+        if rank == victim and solved and len(recorder.samples) >= reports:
             if fatal:
                 os.kill(os.getpid(), signal.SIGKILL)
             raise KeyError("a slip")
@@ -50,6 +51,16 @@ def solve(samples, name, *, seeds=(7, 7, 7), victim=None, calls=0, fatal=True, *
         solver.solve = nj.solve
     result.save(scratch / f"{name}{rank}.npz")
     return {"members": sum(solved), "logged": recorder.samples}
+
+
+def claim(samples):
+    """The samples that this rank gets, if rank 0 claims none until the others have finished."""
+    ranks = Communicator.join(None)
+    counted = ranks.run_on_root(lambda: ranks.count_up(0))
+    claims = ranks.claims(range(samples), counted, lambda left: 1 + left // 9)
+    early = [] if ranks.is_root else list(claims)
+    ranks.run_on_all(lambda: None)
+    return [sample for claimed in (*early, *claims) for sample in claimed]
 
 
 def gradient(samples):
@@ -67,7 +78,7 @@ if __name__ == "__main__":
     for line in sys.stdin:
         task, arguments = json.loads(line)
         try:
-            reply = {"solve": solve, "gradient": gradient}[task](**arguments)
+            reply = {"solve": solve, "claim": claim, "gradient": gradient}[task](**arguments)
         except (nj.InputError, OSError, KeyError) as error:
             reply = f"{type(error).__name__}: {error}"
         print("reply", json.dumps(reply), flush=True)

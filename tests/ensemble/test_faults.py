@@ -151,6 +151,7 @@ def test_the_bar_shows_the_rate_and_the_time_left(capsys):
         ({"memory": 1e9, "chunk_size": 3}, "Drop one"),
         ({"save_samples": True}, "Pass a folder"),
         ({"save_states": True}, "keeps no states"),
+        ({"backend": "numba"}, "^backend must be one of"),
         ({"method": "euler2"}, "^method must be one of"),
     ],
 )

@@ -145,10 +145,18 @@ def test_what_is_not_a_checkpoint_is_not_overwritten(finished, tmp_path):
     refuses("damaged or cut short")
 
 
-def test_a_folder_of_version_1_opens_and_resumes(tmp_path):
+@pytest.mark.parametrize("backends", [("torch", "compiled"), ("compiled", "torch")])
+def test_a_run_resumes_with_the_other_backend(tmp_path, backends):
+    for samples, backend in zip((40, 90), backends, strict=True):
+        result = rings(sweep=SWEEP).solve(TIMES, samples=samples, folder=tmp_path, backend=backend)
+    assert_same(result, rings(sweep=SWEEP).solve(TIMES, samples=90))
+
+
+@pytest.mark.parametrize("backend", ["torch", "compiled"])
+def test_a_folder_of_version_1_opens_and_resumes(tmp_path, backend):
     stored = nj.EnsembleResult.load(SAMPLE / "ensemble.npz")
     assert_same(stored, rings().solve([2.0], samples=5))
     assert_close(saved_samples(SAMPLE).mean(0), stored.wtd, 1e-15)
     folder = shutil.copytree(SAMPLE, tmp_path / "copy")
-    extended = rings().solve([2.0], samples=9, folder=folder, save_samples=True)
+    extended = rings().solve([2.0], samples=9, folder=folder, save_samples=True, backend=backend)
     assert_same(extended, rings().solve([2.0], samples=9))

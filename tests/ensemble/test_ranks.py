@@ -78,6 +78,13 @@ def test_a_faster_rank_gets_more_and_a_slow_one_a_whole_chunk():
     assert next_shares([0.1, 0.3, 0], [2, 2, 2]) == [2, 6, 1]
 
 
+@pytest.mark.parametrize("samples", [0, 1, 100])
+def test_each_sample_is_claimed_once_and_nobody_waits_for_a_late_rank(three, samples):
+    late, *others = three("claim", samples=samples)
+    assert late == []
+    assert sorted(others[0] + others[1]) == list(range(samples))
+
+
 def test_every_rank_gets_the_whole_gradient(three):
     for reply in three("gradient", samples=7):
         assert_close(reply, gradient(7), 1e-13)
@@ -103,7 +110,7 @@ def test_a_killed_job_ends_and_resumes_with_other_ranks(three, tmp_path):
     with process_group(2, tmp_path) as two:
         two("solve", samples=200, name="whole")
         assert_same(two.result("whole"), alone(200))
-        replies = two("solve", name="killed", victim=0, calls=5, chunk_size=20, **job)
+        replies = two("solve", name="killed", victim=0, reports=1, chunk_size=20, **job)
     assert replies[0] == -signal.SIGKILL
     assert replies[1].startswith("ConnectionError: Rank 1 lost contact")
     done = nj.EnsembleResult.load(job["folder"] / "ensemble.npz").samples
