@@ -14,6 +14,7 @@ import warnings
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
+from statistics import harmonic_mean, median
 
 import torch
 import torch.distributed as dist
@@ -101,6 +102,14 @@ def whole_run(workload, samples, ranks=1):
         return in_processes(*(partial(run, rank=rank) for rank in range(ranks)))[0]
 
 
+def independent_runs(workload, samples):
+    """The seconds that two unconnected processes would take, if they shared the work ideally."""
+    with tempfile.TemporaryDirectory() as scratch:
+        run = partial(checkpointed, workload, samples // 2)
+        halves = in_processes(*(partial(run, Path(scratch) / name) for name in "ab"))
+    return harmonic_mean(seconds for seconds, _ in halves)
+
+
 def row(figure, measured, target, met):
     print(f"| {figure} | {measured} | {target} | {'yes' if met else 'no'} |", flush=True)
 
@@ -126,15 +135,20 @@ def main():
         figure = f"Overhead over `solve`, {samples} {workload}"
         row(figure, f"{ours / bare - 1:+.0%} ({each})", "15%", ours < 1.15 * bare)
 
-    samples = count(2048)
-    run = partial(whole_run, "50-site chains", samples)
+    chains = ("50-site chains", samples := count(2048))
     # The median of five turns, because a shared machine's speed drifts between two runs.
-    least, _, gain, _, most = sorted(run(ranks=1)[0] / run(ranks=2)[0] for _ in range(5))
-    measured = f"{gain:.2f}× ({least:.2f} to {most:.2f})"
-    row(f"Two ranks against one, {samples} 50-site chains", measured, "1.7×", gain > 1.7)
+    turns = [
+        (whole_run(*chains)[0], whole_run(*chains, ranks=2)[0], independent_runs(*chains))
+        for _ in range(5)
+    ]
+    least, _, gain, _, most = sorted(one / two for one, two, _ in turns)
+    share = median(apart / two for _, two, apart in turns)
+    measured = f"{gain:.2f}× ({least:.2f} to {most:.2f}), {share:.0%} of independent processes"
+    figure = f"Two ranks against one, {samples} 50-site chains"
+    row(figure, measured, "1.8×, or 90%", gain > 1.8 or share > 0.9)
 
     seconds, _ = whole_run("dimers", samples := count(1e6))
-    row(f"{samples} dimers", f"{seconds:.1f} s", f"{120 * scale:g} s", seconds < 120 * scale)
+    row(f"{samples} dimers", f"{seconds:.1f} s", f"{12.8 * scale:g} s", seconds < 12.8 * scale)
 
 
 if __name__ == "__main__":
