@@ -2,20 +2,18 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
 from typing import Self, TypeVar
 
 import torch
 
 from ..base.errors import InputError
 from ..base.memory import available_memory, format_bytes
+from ..core.workarounds.pages import keep_freed_memory
 
 Solved = TypeVar("Solved")
 
 # Larger chunks are no faster on a CPU, because they do not fit in its caches.
 _CPU_BUDGET = 200e6
-# Just under the largest block from which glibc's allocator learns.
-_LARGE_BLOCK = 2**25 - 2**16
 
 
 @dataclass
@@ -43,7 +41,7 @@ class Chunks:
         keep: Callable[[range, Solved], None],
     ) -> None:
         """Solve and keep each chunk. If the device runs out of memory, halve `size` and retry."""
-        _keep_freed_memory()
+        keep_freed_memory()
         while samples:
             chunk = samples[: self.size]
             try:
@@ -58,13 +56,3 @@ class Chunks:
                 samples = samples[len(chunk) :]
                 continue
             torch.cuda.empty_cache()  # inside `except`, the traceback would still hold the tensors
-
-
-@cache
-def _keep_freed_memory() -> None:
-    """Let each chunk reuse the pages of the last one, in place of faulting in new ones.
-
-    glibc returns free memory to the system once it exceeds twice the largest block freed so far.
-    This block is never touched, so it costs nothing, there or with any other allocator.
-    """
-    torch.empty(_LARGE_BLOCK, dtype=torch.uint8, device="cpu")

@@ -11,6 +11,7 @@ from typing import Any
 import torch
 
 from ...base.errors import InputError
+from ..workarounds.fork import guard_forks
 
 BACKENDS = ("auto", "compiled", "torch")
 
@@ -29,6 +30,7 @@ def check_backend(backend: Any, device: torch.device) -> None:
 def uses_kernels(backend: Any, device: torch.device) -> bool:
     """Whether `backend=` means the compiled kernels on this device. It loads them if so."""
     check_backend(backend, device)
+    guard_forks()
     if backend == "torch" or device.type != "cpu":
         return False
     if backend == "compiled" and _import_error():

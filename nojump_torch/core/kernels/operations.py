@@ -6,6 +6,7 @@ from ..states.dense import Dense
 from ..states.vector import Vector
 from ..steppers.base import Stepper, Wait
 from ..steppers.squaring import SquaringStepper
+from ..workarounds.pages import keep_freed_memory
 from .linear_grid import solve_linear
 from .records import CompiledSampler, score_records
 from .riccati_grid import solve_dense
@@ -17,6 +18,7 @@ def solve_grid(
     stepper: Stepper, waits: list[Wait], keep_matrices: bool, progress: bool | None
 ) -> list[Tensor] | None:
     """ln P, the readout and perhaps the matrices, each with the shape (times, batch, ...)."""
+    keep_freed_memory()
     if isinstance(stepper, SquaringStepper):
         if type(stepper.representation) is Dense:
             return solve_dense(stepper, waits, keep_matrices, progress)

@@ -5,12 +5,16 @@ NumPy asks the system for huge pages.
 """
 
 from collections.abc import Callable
+from functools import cache
 
 import numpy as np
 import torch
 from torch import Tensor
 
 _HUGE_FROM = 2**19
+
+# Just under the largest block from which glibc's allocator learns.
+_LARGE_BLOCK = 2**25 - 2**16
 
 
 def empty(shape: tuple[int, ...], dtype: torch.dtype = torch.float64) -> Tensor:
@@ -26,3 +30,13 @@ def into_huge_pages(operation: Callable[..., Tensor], like: Tensor, *operands: T
     strides = torch.empty_like(like, device="meta").stride()
     out = empty((like.numel(),), like.dtype).as_strided(like.shape, strides)
     return operation(*operands, out=out)
+
+
+@cache
+def keep_freed_memory() -> None:
+    """Let each call reuse the pages of the last one, in place of faulting in new ones.
+
+    glibc returns free memory to the system once it exceeds twice the largest block freed so far.
+    This block is never touched, so it costs nothing, there or with any other allocator.
+    """
+    torch.empty(_LARGE_BLOCK, dtype=torch.uint8, device="cpu")
