@@ -11,11 +11,11 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from .anatomy import fast_paths, profile
-from .suites import Row, hilbert, ode_path, peers, scaling, variations
+from .suites import Row, hilbert, ode_path, peers, records, scaling, variations
 
 SUITES = {
     suite.__name__: suite
-    for suite in (peers, hilbert, variations, ode_path, scaling, profile, fast_paths)
+    for suite in (peers, hilbert, variations, records, ode_path, scaling, profile, fast_paths)
 }
 
 

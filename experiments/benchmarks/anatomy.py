@@ -2,38 +2,37 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from unittest import mock
 
-import torch
-
 from nojump_torch.core.interpolation import Subgrid
+from nojump_torch.core.kernels.threads import run_blocks
 from nojump_torch.core.steppers.taylor import SparseStepper
 
 from .suites import MAIN, WORKLOADS, Row, long_chain
-from .timing import best_time, ours
+from .timing import best_time, ours, side_by_side
 
-_KINDS = {
-    "LU and its solves": ("linalg_lu",),
-    "Matrix products": ("bmm", "baddbmm", "mm"),
-    "Copies": ("copy_", "cat", "index_select"),
-}
+_RUN_BLOCKS = "nojump_torch.core.kernels.riccati_grid.run_blocks"
 
 
 def profile(device: str) -> Iterator[Row]:
-    """Shares of the time that torch's operations take on the host."""
+    """Seconds with each backend, and the share of a call that is spent in the kernel."""
     for name, (work, _) in WORKLOADS.items():
-        (call := ours(work, device))()
-        with torch.profiler.profile() as profiler:
-            call()
-        spent = {
-            e.key.removeprefix("aten::"): e.self_cpu_time_total for e in profiler.key_averages()
+        call, inside = ours(work, device), []
+        seconds, twin = side_by_side(call, ours(work, device, backend="torch"), rounds=2)
+        with mock.patch(_RUN_BLOCKS, partial(_timed_blocks, inside)):
+            total, _ = best_time(lambda call=call: [call() and None for _ in range(5)], 0, calls=1)
+        yield {
+            "Workload": name,
+            "auto": seconds,
+            "torch": twin,
+            "Gain": twin / seconds,
+            "In the kernel": f"{sum(inside) / total:.0%}",
         }
-        shares = {
-            kind: sum(t for key, t in spent.items() if key.startswith(names)) / sum(spent.values())
-            for kind, names in _KINDS.items()
-        }
-        shares["Elementwise and other"] = 1 - sum(shares.values())
-        yield {"Workload": name} | {kind: f"{share:.0%}" for kind, share in shares.items()}
+
+
+def _timed_blocks(spent: list[float], *arguments) -> None:
+    spent.append(best_time(partial(run_blocks, *arguments), 0, calls=1)[0])
 
 
 def fast_paths(device: str) -> Iterator[Row]:

@@ -36,7 +36,7 @@ def reference(work: Workload) -> Curves:
         return scipy_loop(work.first(1 if work.sites > 100 else 2), "DOP853", rtol=1e-13)()
 
 
-class Rival(NamedTuple):
+class Peer(NamedTuple):
     """A peer's fastest variant, on a `share` of the batch."""
 
     call: Callable[[], Curves]
@@ -50,19 +50,19 @@ def _fastest(
     work: Workload,
     members: int,
     exact: Curves,
-) -> Rival:
+) -> Peer:
     part, trials = work.first(members), {}
     for name, prepare in variants.items():
         seconds, curves = best_time(call := prepare(part), 0.3, calls=1)
-        trials[seconds] = Rival(call, part.batch / work.batch, curves.error(exact), name)
+        trials[seconds] = Peer(call, part.batch / work.batch, curves.error(exact), name)
     return trials[min(trials)]
 
 
-def _race(rivals: dict[str, Rival], *others: Callable, rounds: int) -> tuple[dict, list[float]]:
-    """The rivals' times, scaled to the whole batch, and those of the other calls."""
-    times = side_by_side(*(rival.call for rival in rivals.values()), *others, rounds=rounds)
-    scaled = {name: t / rivals[name].share for name, t in zip(rivals, times, strict=False)}
-    return scaled, times[len(rivals) :]
+def _race(contenders: dict[str, Peer], *others: Callable, rounds: int) -> tuple[dict, list[float]]:
+    """The contenders' times, scaled to the whole batch, and those of the other calls."""
+    times = side_by_side(*(peer.call for peer in contenders.values()), *others, rounds=rounds)
+    scaled = {name: t / contenders[name].share for name, t in zip(contenders, times, strict=False)}
+    return scaled, times[len(contenders) :]
 
 
 def _with_threads(threads: int, work: Workload) -> Callable[[], Curves]:
@@ -84,14 +84,14 @@ def peers(device: str) -> Iterator[Row]:
     threads = {f"DOP853, {n} BLAS": partial(_with_threads, n) for n in {1, torch.get_num_threads()}}
     for name, (work, members) in WORKLOADS.items():
         exact, solve = reference(work), ours(work, device)
-        rivals = {
+        contenders = {
             "SciPy": _fastest(threads, work, min(members, _SCIPY_MEMBERS), exact),
             "diffrax": _fastest(_methods(diffrax_vmap, "Dopri8", "Tsit5"), work, members, exact),
             "torchdiffeq": _fastest(
                 _methods(plain_torchdiffeq, "dopri8", "dopri5", device=device), work, members, exact
             ),
         }
-        theirs, (seconds, products) = _race(rivals, solve, product(work, device), rounds=5)
+        theirs, (seconds, products) = _race(contenders, solve, product(work, device), rounds=5)
         best = min(theirs, key=theirs.get)
         yield {
             "Workload": name,
@@ -101,20 +101,20 @@ def peers(device: str) -> Iterator[Row]:
             "× SciPy": theirs["SciPy"] / seconds,
             "Products per output": seconds / products,
             "Our error": solve().error(exact),
-            "Fastest peer": f"{best} {rivals[best].name}: error {rivals[best].error:.0e}",
+            "Fastest peer": f"{best} {contenders[best].name}: error {contenders[best].error:.0e}",
         }
 
 
 def hilbert(device: str) -> Iterator[Row]:
     """Seconds for one chain, against solvers on the full Hilbert space."""
-    rivals = {
+    contenders = {
         "QuTiP": _methods(qutip_mesolve, "adams", "vern7"),
         "dynamiqs": _methods(dynamiqs_mesolve, "Dopri8", "Tsit5"),
     }
     for sites in (2, 4, 6, 8):
         work = Workload(1, sites)
         exact, solve = reference(work), ours(work, device)
-        trials = {peer: _fastest(methods, work, 1, exact) for peer, methods in rivals.items()}
+        trials = {peer: _fastest(methods, work, 1, exact) for peer, methods in contenders.items()}
         theirs, (seconds,) = _race(trials, solve, rounds=2)
         best = min(theirs, key=theirs.get)
         yield {
@@ -144,8 +144,35 @@ def variations(device: str) -> Iterator[Row]:
     yield row("1001 uniform times", ours(dense, device), lambda c: c.error(reference(dense)))
     yield row("60 logarithmic times to 1e5 (error: to t = 90)", ours(late, device), early_error)
     yield row("Value and gradient in all rates", ours_with_gradient(MAIN, device))
+    small = Workload(1024, 8)
+    seconds, plain = side_by_side(ours_with_gradient(small, device), ours(small, device))
+    yield {"Run": "The same, 1024 × 8", "Seconds": seconds, "× plain": seconds / plain, "Error": ""}
     yield row("Single precision", ours(MAIN, device, torch.float32), lambda c: c.error(exact))
     yield row("The paper's chain, 2000 sites to t = 1000", *long_chain(device))
+
+
+def records(device: str) -> Iterator[Row]:
+    """Seconds for one long record on 6 sites, with each backend."""
+    work = Workload(1, 6)
+    rates = [torch.tensor(rate[0], device=device, requires_grad=True) for rate in work.rates()]
+
+    def system() -> tuple[nj.QuadraticModel, nj.GaussianState]:
+        seen = [efficiency[0] for efficiency in work.efficiencies()]
+        jumps = [nj.Loss(rates[0], efficiency=seen[0]), nj.Gain(rates[1], efficiency=seen[1])]
+        model = nj.FermionNumberConserving(work.h[0], jumps)
+        return model, model.product_state(work.filling())
+
+    def sample(**options) -> nj.ClickRecords:
+        return nj.sample_clicks(*system(), 12000.0, seed=0, progress=False, **options)
+
+    def score(**options) -> tuple[torch.Tensor, ...]:
+        return torch.autograd.grad(nj.log_likelihood(*system(), clicks, **options).sum(), rates)
+
+    clicks = sample()
+    for name, call in (("Sampling", sample), ("Likelihood and gradient", score)):
+        seconds, twin = side_by_side(call, partial(call, backend="torch"), rounds=2)
+        run = f"{name}, {len(clicks.times[0])} clicks"
+        yield {"Run": run, "auto": seconds, "torch": twin, "Gain": twin / seconds}
 
 
 def long_chain(device: str, sites: int = 2000) -> tuple[Callable, Callable]:
