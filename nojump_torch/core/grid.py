@@ -17,6 +17,7 @@ from torch import Tensor
 from .driver import march
 from .interpolation import Subgrid
 from .states.base import Representation
+from .states.real_gauge import in_real_gauge
 from .steppers import METHODS
 from .steppers.base import Settings, Stepper, Trial, Wait
 
@@ -59,6 +60,8 @@ class Grid:
         return len(self.times) == 1 or Grid([0.0] * (first > 0) + self.times).spacing > 0
 
     def solve(self, representation: Representation[Any]) -> Solution:
+        if self.settings.method == "exact" and not self.keep_matrices:
+            representation = in_real_gauge(representation)
         spacing = self.spacing
         if spacing and not (self.keep_matrices or representation.needs_gradient()):
             interpolated = self._interpolate(representation, spacing)

@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import nojump_torch as nj
-from nojump_torch.core import driver, interpolation
+from nojump_torch.core import driver, grid, interpolation
 from nojump_torch.core.grid import Grid
 from nojump_torch.core.steppers.taylor import SparseStepper
 from tests.support import KINDS, Case, assert_close, assert_matches, double, random_case
@@ -103,6 +103,37 @@ def test_chains_with_jumps_on_sites(change, method):
     reference = case.reference([0.5, 2.0])
     assert_matches(result, reference, 1e-10)
     assert_close(result.states.C, reference.C, 1e-10)
+
+
+@pytest.mark.parametrize("kind", [FERMIONS, BOSONS])
+@pytest.mark.parametrize("sites", [7, 33])
+@pytest.mark.parametrize(
+    ("change", "trained", "is_real"),
+    [
+        ({}, None, True),
+        ({"gain_efficiency": 1.0}, None, True),
+        ({"gain_efficiency": 1.0, "loss_efficiency": 1.0}, None, True),
+        ({}, "loss_rate", True),
+        ({}, "h", False),
+        ({}, "C", False),
+        ("flux", None, False),
+    ],
+)
+def test_the_real_gauge_is_taken_where_it_holds(kind, sites, change, trained, is_real, spy):
+    """Saving the states rules it out."""
+    rates = double(np.linspace(0.2, 0.6, sites))
+    h = nj.chain(sites, np.linspace(0.5, 1, sites - 1) * (1j if change == "flux" else 1), 0.5)
+    C = torch.diag(double(np.arange(sites) % 3 == 1))
+    case = Case(kind, h + 0j, C + 0j, loss_rate=rates, gain_rate=rates.flip(0) / 4)
+    case = case.replace(loss_efficiency=0.6, gain_efficiency=0.3)
+    case, times = case if change == "flux" else case.replace(**change), np.linspace(0, 3, 41)
+    leaves = [getattr(case, trained).requires_grad_()] if trained else []
+    plain, found = case.solve(times, save_states=True), spy(grid, "in_real_gauge")
+    result = case.solve(times)
+    assert {x.gauged for x in found} == {is_real}
+    assert_matches(result, plain, 1e-11)
+    for leaf in leaves:
+        assert_close(*(torch.autograd.grad(objective(x), leaf)[0] for x in (result, plain)), 1e-10)
 
 
 def test_recomputing_states_in_the_backward_pass_keeps_the_gradient(spy, monkeypatch):

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...base.memory import available_memory
 from ...base.progress import with_progress
 from ...base.tensors import cast
 from ..driver import march
@@ -28,13 +29,15 @@ from .compiled.vectors import LANES
 from .plan import plan
 from .threads import run_blocks
 
-# Beyond these sizes, eight matrices fall out of the cache, and one deserves all threads.
-_MAX_ROWS_IN_LANES, _MAX_ROWS = 128, 512
+# Beyond these sizes, eight matrices fall out of the cache, and one deserves several threads.
+_MAX_ROWS_IN_LANES, _MAX_ROWS_ON_ONE_THREAD = 128, 256
+# A thread's workspace holds about this many matrices.
+_SLOTS = 100
 # A larger state than this needs the pivoting of the twin.
 _MAX_ENTRY = 1e3
 # The grid is cut into segments, each of about this much work for a block (a second or two), or of
-# this many bytes of states that are kept.
-_SEGMENT_WORK, _SEGMENT_BYTES = 3e10, 2**26
+# this many bytes of states that are kept. Each builds its steps anew, which takes some to repay.
+_SEGMENT_WORK, _SEGMENT_BYTES, _FEWEST_STEPS = 3e10, 2**26, 256
 
 
 def solve_dense(
@@ -43,7 +46,8 @@ def solve_dense(
     """ln P, the readout and perhaps the matrices, each led by the time. None if it cannot serve."""
     dense: Any = stepper.representation
     members, n = dense.start.shape[:2]
-    if n > _MAX_ROWS:
+    workspaces = min(members, torch.get_num_threads()) * _SLOTS * dense.start[0].nbytes
+    if n > _MAX_ROWS_ON_ONE_THREAD and 2 * workspaces > available_memory(dense.start.device):
         return None
     lanes = 1 if n > _MAX_ROWS_IN_LANES or (n >= 32 and members <= n // 12) else LANES
     equation, widest = dense.equation(0.0), max(wait.length for wait in waits)
@@ -136,7 +140,7 @@ class _Solver:
         dense = self.stepper.representation
         members, n = dense.start.shape[:2]
         steps = 1 + waits[-1].end / len(waits) / self.stepper.longest
-        length = _SEGMENT_WORK / (steps * self.work(n, 1))
+        length = max(_SEGMENT_WORK / self.work(n, 1), _FEWEST_STEPS) / steps
         kept = self.whole * members + dense.needs_gradient() * self.lanes * steps
         if kept:
             fitting = _SEGMENT_BYTES / (kept * dense.start[0].nbytes)
@@ -151,12 +155,13 @@ class _Solver:
         stepper, dense = self.stepper, self.stepper.representation
         assert isinstance(dense, Dense)
         members, n = dense.start.shape[:2]
-        # A real matrix has two rows for each site. Side by side, they keep a chain banded.
-        order = np.arange(n).reshape(1 if dense.start.is_complex() else 2, -1).T.flatten()
+        # With pairing there are two rows for each site. Side by side, they keep a chain banded.
+        per_site = 1 if dense.start.is_complex() or dense.gauged else 2
+        order = np.arange(n).reshape(per_site, -1).T.flatten()
         place = order.argsort()
         pattern = np.any([(M.numpy(force=True) != 0).any(0) for M in matrices], 0)
         rows, columns = pattern.nonzero()
-        band = int(abs(place[rows] - place[columns]).max(initial=not dense.start.is_complex()))
+        band = int(abs(place[rows] - place[columns]).max(initial=per_site - 1))
         chosen = plan([wait.length for wait in waits], stepper.unit, stepper.top, self.reach)
         entries = np.stack([place[x.numpy()] for x in dense.readout[:2]], -1)
         job = kernels.Job(
@@ -272,6 +277,5 @@ def _run(
 
     slot = job.n * (job.n + 1) * 8 * job.parts * job.lanes
     work = solver.work(job.n, len(job.moves) + 4 * steps + 8) * (1 if states is None else 4)
-    run_blocks(
-        call, job.members, job.lanes, work, kernels.slots_needed(steps, states) * slot, progress
-    )
+    memory, is_large = kernels.slots_needed(steps, states) * slot, job.n > _MAX_ROWS_ON_ONE_THREAD
+    run_blocks(call, job.members, job.lanes, work, memory, progress, share_blocks=is_large)

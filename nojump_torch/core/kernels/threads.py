@@ -1,14 +1,15 @@
 """Running a kernel on blocks of a batch, on as many threads as torch uses.
 
-The threads are Python's own and last for one call, so a fork finds none. Each call of a kernel is
-short, which lets Ctrl-C through and moves the progress bar.
+The threads are Python's own and last for one call, so a fork finds none. Calls of a kernel are
+short where they can be, which lets Ctrl-C through and moves the progress bar.
 """
 
 import math
-import threading
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, nullcontext
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
 from functools import cache
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -27,50 +28,54 @@ def run_blocks(
     work: float,
     memory: int,
     progress: bool | None = False,
+    *,
+    share_blocks: bool = False,
 ) -> None:
     """call(first, last, address) for ranges that cover the members, in whole blocks of `lanes`.
 
     Args:
         work: That of one block.
-        memory: The bytes of workspace that each thread has at `address`.
+        memory: The bytes of workspace that each thread has at `address`. The number just before
+            it turns from 0 to 1 when a call should stop.
+        share_blocks: Whether BLAS may use the threads that get no block. Otherwise the results do
+            not depend on the number of threads.
     """
-    blocks = -(-members // lanes)
-    count = max(1, min(torch.get_num_threads(), blocks, int(blocks * work / _WORTH_A_THREAD)))
+    blocks, threads = -(-members // lanes), torch.get_num_threads()
+    count = max(1, min(threads, blocks, int(blocks * work / _WORTH_A_THREAD)))
     # Several calls for each thread even out their speeds.
     size = lanes * max(1, min(int(_LONGEST_CALL / work), math.ceil(blocks / (8 * count - 7))))
-    starts, errors = iter(range(0, members, size)), []
+    starts = iter(range(0, members, size))
+    spaces = [_aligned_space(memory) for _ in range(count)]
 
-    def run(own: Iterator[int]) -> None:
-        space = np.empty(memory + 256, np.uint8)
+    def run(space: np.ndarray, own: Iterator[int]) -> None:
         for first in own:
-            call(first, min(first + size, members), -(-space.ctypes.data // 64) * 64)
+            call(first, min(first + size, members), space[1:].ctypes.data)
 
-    def assist() -> None:
+    blas_threads = threads // count if share_blocks else 1
+    limit = _blas().limit(limits=blas_threads) if lanes == 1 else nullcontext()
+    with limit, ThreadPoolExecutor(count) as pool:
         try:
-            run(starts)
-        except Exception as error:
-            errors.append(error)
-
-    assistants = [threading.Thread(target=assist) for _ in range(count - 1)]
-    with _one_blas_thread() if lanes == 1 else nullcontext():
-        try:
-            for thread in assistants:
-                thread.start()
+            others = [pool.submit(run, space, starts) for space in spaces[1:]]
             ticks = with_progress(range(-(-members // size) // count), "exact", progress)
-            run(first for _, first in zip(ticks, starts, strict=False))
-            run(starts)
-        finally:
-            list(starts)  # after an interruption, the others stop too
-            for thread in assistants:
-                if thread.ident is not None:
-                    thread.join()
-    if errors:
-        raise errors[0]
+            own = chain((first for _, first in zip(ticks, starts, strict=False)), starts)
+            if work > 10 * _LONGEST_CALL:  # this thread only waits, so that it sees a Ctrl-C
+                others.append(pool.submit(run, spaces[0], own))
+            else:
+                run(spaces[0], own)
+            for other in others:
+                other.result()
+        finally:  # after an interruption, the others stop too
+            list(starts)
+            for space in spaces:
+                space[0] = 1
 
 
-def _one_blas_thread() -> AbstractContextManager[Any]:
-    """The results then do not depend on the number of threads, which do not compete either."""
-    return _blas().limit(limits=1)
+def _aligned_space(nbytes: int) -> np.ndarray:
+    """A 0, followed by that much memory from the start of a cache line on."""
+    numbers = np.empty(nbytes // 8 + 40)
+    numbers = numbers[(-8 - numbers.ctypes.data) % 64 // 8 :]
+    numbers[0] = 0
+    return numbers
 
 
 @cache

@@ -19,12 +19,14 @@ class Covariance(Representation[Equation]):
         radius: A bound on ‖Y‖. It is None where X, Q and R are positive instead, because
             relative errors then never grow.
         local_derivatives: Whether all derivatives of the coefficients stay within one site.
+        gauged: Whether Y is a complex matrix that a gauge has made real.
     """
 
     substitution: Substitution
     readout: Readout
     radius: float | None
     local_derivatives: bool = False
+    gauged: bool = False
 
     def equation(self, t: float) -> Equation:
         return self.coefficients(t)

@@ -1,5 +1,6 @@
 """The kernels in practice: choosing them, their cache, other CPUs, forks and interruptions."""
 
+import ctypes
 import json
 import os
 import subprocess
@@ -127,6 +128,23 @@ def test_an_interruption_stops_every_thread(threads):
     with pytest.raises(KeyboardInterrupt):
         run_blocks(call, 8000, 8, 1e9, 0)
     assert len(calls) < 1000 and threading.active_count() == running
+
+
+def test_an_interruption_stops_a_kernel_within_its_call(monkeypatch):
+    from nojump_torch.core.kernels import riccati_grid
+
+    forward, untouched = riccati_grid.kernels.forward, []
+
+    def interrupted(job, tensors, first, last, memory, logs):
+        log_p = ctypes.c_double.from_address(tensors.log_p)
+        for stop in (1, 0):
+            log_p.value, ctypes.c_double.from_address(memory - 8).value = 7, stop
+            forward(job, tensors, first, last, memory, logs)
+            untouched.append(log_p.value == 7)
+
+    monkeypatch.setattr(riccati_grid.kernels, "forward", interrupted)
+    random_case(KINDS[0]).solve([1.0])
+    assert untouched == [True, False]
 
 
 def test_a_progress_bar_on_request(capsys):

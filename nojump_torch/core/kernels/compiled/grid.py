@@ -218,6 +218,12 @@ def _record(
             write(_observed(job, tensors, output, first, k), value)
 
 
+@inline
+def _should_stop(memory: int) -> bool:
+    """Whether `run_blocks` has been interrupted."""
+    return read(memory - 8) != 0
+
+
 @kernel
 def forward(job: Job, tensors: Tensors, first: int, last: int, memory: int, logs: Any) -> None:
     """Solve the members from `first` up to `last`. `logs` has a row for each step, and 3 more."""
@@ -229,6 +235,8 @@ def forward(job: Job, tensors: Tensors, first: int, last: int, memory: int, logs
         for lane in range(job.lanes):
             log_p[lane] = 0.0
         for m in range(len(job.moves)):
+            if _should_stop(memory):
+                break
             number, action, output = job.moves[m, 0], job.moves[m, 1], job.moves[m, 2]
             index = _index(job, number)
             step, found = slot(space.steps, 3 * max(index, 0)), log_p
@@ -377,6 +385,8 @@ def backward(
 
         has_fractions = False
         for m in range(len(job.moves) - 1, -1, -1):
+            if _should_stop(memory):
+                break
             number, action, output = job.moves[m, 0], job.moves[m, 1], job.moves[m, 2]
             out_bar = bars.state
             if action == PEEK:
