@@ -126,7 +126,7 @@ class QuadraticProblem(RiccatiProblem):
                 columns.append(one[:, group.sites] * (-self.sign if gain else 1))
                 offsets.append(one.new_full((count,), gain))
         sources, slopes = sources.movedim(-2, 0), torch.cat(columns, -1)
-        like = sources.new_empty(*sources.shape[:-1], slopes.shape[-1], device="meta")
+        like = sources.new_empty(()).expand(*sources.shape[:-1], slopes.shape[-1])
         intensities = into_huge_pages(torch.matmul, like, sources, slopes)
         intensities = intensities.add_(join_channels(offsets, one)).movedim(0, -2)
         moments = map(self.terms, [0.0] if self.constant else times)

@@ -166,3 +166,11 @@ def test_driven_outputs_are_interpolated_unless_the_stride_hides_the_drive(
     result = nj.solve(model, model.product_state([1]), times, rtol=1e-6)
     assert_close(result.log_p_no, (torch.cos(frequency * times) - 1) / frequency - times, 1e-6)
     assert len(solves) == (1 if interpolated else 2)
+
+
+def test_large_outputs_in_huge_pages_are_the_same(monkeypatch):
+    case = random_case(FERMIONS)
+    case = case.replace(loss_rate=case.loss_rate * double([[[1], [0.5]], [[0.3], [2]]]))
+    plain = case.solve([0.5, 1.0, 2.0]).wtd
+    monkeypatch.setattr("nojump_torch.core.workarounds.pages._HUGE_FROM", 0)
+    assert_close(case.solve([0.5, 1.0, 2.0]).wtd, plain, 1e-15)

@@ -27,7 +27,7 @@ def into_huge_pages(operation: Callable[..., Tensor], like: Tensor, *operands: T
     is_tracked = torch.is_grad_enabled() and any(x.requires_grad for x in operands)
     if is_tracked or like.numel() < _HUGE_FROM or operands[0].device.type != "cpu":
         return operation(*operands)
-    strides = torch.empty_like(like, device="meta").stride()
+    strides = torch.empty_like(like).stride()  # its pages are never touched
     out = empty((like.numel(),), like.dtype).as_strided(like.shape, strides)
     return operation(*operands, out=out)
 
