@@ -60,7 +60,7 @@ class Grid:
         return len(self.times) == 1 or Grid([0.0] * (first > 0) + self.times).spacing > 0
 
     def solve(self, representation: Representation[Any]) -> Solution:
-        if self.settings.method == "exact" and not self.keep_matrices:
+        if not self.keep_matrices:
             representation = in_real_gauge(representation)
         spacing = self.spacing
         if spacing and not (self.keep_matrices or representation.needs_gradient()):

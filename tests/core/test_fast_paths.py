@@ -136,6 +136,18 @@ def test_the_real_gauge_is_taken_where_it_holds(kind, sites, change, trained, is
         assert_close(*(torch.autograd.grad(objective(x), leaf)[0] for x in (result, plain)), 1e-10)
 
 
+@pytest.mark.parametrize("adjoint", [False, True])
+def test_the_real_gauge_under_an_ode_solver(adjoint, spy):
+    rates = double(np.linspace(0.2, 0.6, 6)).requires_grad_()
+    case = Case(FERMIONS, nj.chain(6), torch.diag(double([1, 0] * 3)), loss_rate=rates)
+    case = case.replace(loss_efficiency=0.6, gain_rate=0.1, gain_efficiency=0.3)
+    plain, found = case.solve([0.5, 1.0], save_states=True), spy(grid, "in_real_gauge")
+    result = case.solve([0.5, 1.0], method="dopri8", rtol=1e-11, adjoint=adjoint)
+    assert found[0].gauged
+    assert_matches(result, plain, 1e-9)
+    assert_close(*(torch.autograd.grad(objective(x), rates)[0] for x in (result, plain)), 1e-8)
+
+
 def test_recomputing_states_in_the_backward_pass_keeps_the_gradient(spy, monkeypatch):
     case, times = random_case(MAJORANA), np.linspace(0, 3, 10)
     rate, blocks = case.loss_rate.requires_grad_(), spy(driver, "checkpointed")

@@ -73,10 +73,9 @@ def tabulate(
     for _ in range(digits):
         multiples = none
         while len(multiples.E) < RADIX:
-            multiples, stride = (
-                _join([multiples, compose(multiples, stride)]),
-                compose(stride, stride),
-            )
+            later = compose(_join([multiples, stride]), stride)
+            multiples = _join([multiples, _take(later, slice(-1))])
+            stride = _take(later, slice(-1, None))
         parts.append(multiples)
 
     table = _columns(_join(parts))
