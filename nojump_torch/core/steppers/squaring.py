@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from ..batch import map_tensors, of_members, product, select
+from ..linalg import identity
 from ..riccati import Step, build, compose
 from ..states.base import RateBounds, Representation
 from ..workarounds.expm import TaylorSeries, exponential
@@ -23,6 +24,7 @@ from .taylor import apply_series
 
 # From 7 levels on, a series on a density matrix is cheaper than a superoperator for each fraction.
 _COLUMNS_FROM = 49
+_TABLE_ROWS, _TABLE_BYTES = 64, 2**24
 
 
 class Units(NamedTuple):
@@ -82,6 +84,7 @@ class SquaringStepper:
             levels = {k for k in levels if self._digit(whole, k).any()}
             has_fractions = fractions.any()
         self._powers, self._series = self._square(levels), None
+        self._table = self._tabulate()
         if (
             has_fractions
             and not self._on_columns
@@ -103,7 +106,8 @@ class SquaringStepper:
         repeats, rest = divmod(whole, most)
         if isinstance(whole, np.ndarray):  # ragged
             tail = [Units(most * (repeats > k), 0 * fraction) for k in range(int(repeats.max()))]
-            return [Units(rest, fraction), *tail]
+            few = rest % len(self._table)  # these join the fraction in one step
+            return [Units(rest - few, fraction + few), *tail]
         head = [Units(rest, fraction)] if rest or fraction or not repeats else []
         parts = head + [Units(most, 0.0)] * int(repeats)
         # Projecting once in a damping time is enough.
@@ -143,14 +147,31 @@ class SquaringStepper:
                 powers[level] = step
         return powers
 
+    def _tabulate(self) -> Tensor:
+        """For ragged waits, the exponentials of 0, 1, 2 … units, within one safe step."""
+        table = identity(self._generator).expand_as(self._generator)[None]
+        longest = min(self.longest, self.bounds.safe_step)
+        room = min(longest / self.unit, _TABLE_ROWS, _TABLE_BYTES / table.nbytes)
+        if self._lengths is None and not self._on_columns and room >= 2:
+            stride = exponential(self._generator, self._norm)
+            while 2 * len(table) <= room:
+                table, stride = torch.cat([table, table @ stride]), stride @ stride
+        return table
+
     def _fractional_step(self, fractions: Any, members: Tensor | None) -> Step:
-        x = self._generator.real.new_tensor(fractions).reshape(-1)
+        """The step of this many units, which is less than the table's length."""
+        lengths = self._generator.real.new_tensor(fractions).reshape(-1)
+        whole = lengths.floor().clamp(max=len(self._table) - 1)
+        x = lengths - whole
         if self._series is None:
             generator = of_members(self._generator, members) * x[:, None, None]
             propagator = exponential(generator, self._norm)
         else:
             propagator = self._series.at(x)
-        return build(select(self._equation, members), propagator, x * self.unit)
+        if len(self._table) > 1:
+            whose = slice(None) if members is None else members * (not self._is_shared)
+            propagator = self._table[whole.long(), whose].flatten(0, -3) @ propagator
+        return build(select(self._equation, members), propagator, lengths * self.unit)
 
     def _advance(
         self, part: Units, step: Step | None, members: Tensor | None, state: Tensor

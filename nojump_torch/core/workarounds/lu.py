@@ -6,6 +6,7 @@ of torch's own LU costs several times that of a solve.
 
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -19,7 +20,7 @@ _LOOP_FROM = 128
 
 def divide(U: Tensor, V: Tensor, *, complex_log: bool = False) -> tuple[Tensor, Tensor]:
     """U V⁻¹ and ln|det V|, or with `complex_log` the principal value of ln det V."""
-    batch = torch.broadcast_shapes(U.shape[:-2], V.shape[:-2])
+    batch = np.broadcast_shapes(U.shape[:-2], V.shape[:-2])  # torch's own is far slower
     # Expanding also shows the inputs to a Capture, which cannot see those of `apply`.
     return _Divide.apply(U.expand(*batch, -1, -1), V.expand(*batch, -1, -1), complex_log)
 
