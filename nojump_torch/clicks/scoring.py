@@ -71,19 +71,15 @@ def score(filter: Filter, rows: Rows, *, compiled: bool, noise: float = 0.0) -> 
         shrink = 6 - 3 * populations + wobble[:height, None] + wobble[:width]
         shrink = noise * torch.finfo(shrink.dtype).eps * shrink
 
-    def gradients_by_twin(inputs: Sequence[Tensor], bars: Sequence[Tensor]) -> Sequence[Tensor]:
-        # Views, because one input may be an ancestor of another and would count twice.
-        inputs = [x.view_as(x).requires_grad_() for x in inputs]
-        twin = filter._replace(representation=representation.with_inputs(inputs))
-        pairs = [x for x in zip(_follow(twin, rows, None), bars, strict=True) if x[0].requires_grad]
-        outputs, used = zip(*pairs, strict=True)
-        return torch.autograd.grad(outputs, inputs, used, create_graph=True, allow_unused=True)
+    def twin(*inputs: Tensor) -> tuple[Tensor, Tensor]:
+        replaced = filter._replace(representation=representation.with_inputs(inputs))
+        return _follow(replaced, rows, None)
 
     found = None
     if compiled and filter.steps_per_wait == 1:
         from ..core.kernels.operations import score_records
 
-        found = score_records(filter.representation, filter.jumps, *rows, shrink, gradients_by_twin)
+        found = score_records(filter.representation, filter.jumps, *rows, shrink, twin)
     changes, intensities = found or _follow(filter, rows, shrink)
 
     def tensor(values: np.ndarray) -> Tensor:

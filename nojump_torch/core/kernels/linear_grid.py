@@ -1,5 +1,6 @@
 """The compiled twin of the driver on a grid, for a small linear equation."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from ..workarounds.expm import TaylorSeries, exponential
 from ..workarounds.pages import empty
 from .compiled import linear_grid as kernels
 from .plan import FRACTION, plan
+from .second_derivatives import twin_gradients
 from .threads import run_blocks
 
 # For more rows, the matrix products of the twin are as fast.
@@ -93,9 +95,8 @@ class _March(torch.autograd.Function):
     def backward(ctx: Any, *bars: Tensor) -> tuple[Tensor | None, ...]:
         (steps, start, trace), moves = ctx.saved_tensors, ctx.moves
         if torch.is_grad_enabled():
-            inputs = [x.view_as(x).requires_grad_() for x in (steps, start)]
-            outputs = _twin(inputs[0], inputs[1], trace, moves)
-            return *torch.autograd.grad(outputs, inputs, bars, create_graph=True), None, None, None
+            twin = partial(_twin, trace=trace, moves=moves)
+            return *twin_gradients(twin, (steps, start), bars), None, None, None
         members, n = start.shape
         gradients = steps.new_zeros(members, *steps.shape[1:]), start.new_zeros(members, n)
         arguments = (*_arrays(steps, start, trace), moves, *_arrays(*bars, *gradients))

@@ -12,6 +12,7 @@ from ..states.base import Representation
 from .compiled import sampling, scoring
 from .compiled.filtering import FIXED_SLOTS, NODES, NUMBER_ROWS, RADIX, Dynamics
 from .compiled.vectors import LANES
+from .second_derivatives import twin_gradients
 from .step_table import complex_array, tabulate
 from .threads import run_blocks
 
@@ -29,7 +30,7 @@ def score_records(
     lengths: np.ndarray,
     channels: np.ndarray,
     shrink: Tensor | None,
-    twin: Callable[..., Sequence[Tensor | None]],
+    twin: Callable[..., Sequence[Tensor]],
 ) -> tuple[Tensor, Tensor] | None:
     """The change of ln P over each wait, and the intensity of each click. None if it cannot serve.
 
@@ -37,8 +38,8 @@ def score_records(
         members, counts: The batch member of each record, and its number of clicks.
         lengths, channels: The waits and the clicks of one record after another.
         shrink: By how much each entry of the state shrinks around a wait, if at all.
-        twin: For second derivatives. From the representation's `inputs` and the gradients of
-            the outputs, it gives those of the inputs by tensor operations.
+        twin: For second derivatives. It gives the same from the representation's `inputs`, by
+            tensor operations.
     """
     found = tabulate(representation, jumps, lengths.max(), len(members) / len(np.unique(members)))
     if found is None:
@@ -120,7 +121,7 @@ class _Score(torch.autograd.Function):
     def backward(ctx: Any, *bars: Tensor) -> tuple[Tensor | None, ...]:
         (dynamics, records, places, twin, intensities), inputs = ctx.arguments, ctx.saved_tensors
         if torch.is_grad_enabled():
-            return None, None, None, None, None, *twin(inputs, bars)
+            return None, None, None, None, None, *twin_gradients(twin, inputs, bars)
         changes_bar, logs_bar = np.zeros((2, *records.lengths.shape))
         changes_bar.flat[places[0]] = bars[0].numpy()
         logs_bar.flat[places[1]] = bars[1].numpy() * intensities

@@ -1,8 +1,8 @@
 """The compiled twin of the driver on a grid, for a dense matrix under a constant equation."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -27,6 +27,7 @@ from .compiled.matrices import Stored
 from .compiled.steps import Kind
 from .compiled.vectors import LANES
 from .plan import plan
+from .second_derivatives import twin_gradients
 from .threads import run_blocks
 
 # Beyond these sizes, eight matrices fall out of the cache, and one deserves several threads.
@@ -56,7 +57,7 @@ def solve_dense(
         shift, reach = None, 0.0
     whole = keep_matrices or dense.readout.left.shape[-1] > 0
     solver = _Solver(stepper, lanes, shift is not None, whole, 0.0 if whole else reach)
-    state, shifted = dense.start, equation if shift is None else _shifted(equation, shift)
+    shifted = equation if shift is None else _shifted(equation, shift, dense.symmetry)
     rate = equation.kappa * trace(shifted.A).real - shifted.b
 
     def segment(part: list[Wait], is_last: bool, state: Tensor) -> tuple[Tensor, ...]:
@@ -71,10 +72,10 @@ def solve_dense(
         return end, log_p, dense.observe(matrices), *[dense.matrix(matrices)] * keep_matrices
 
     size = solver.segment_length(waits)
-    state = state if shift is None else state + shift
+    state = dense.start if shift is None else dense.start + shift
     results: list[tuple[Tensor, ...]] = []
     for first in with_progress(range(0, len(waits), size), "exact", size < len(waits) and progress):
-        call = _bound(segment, waits[first : first + size], first + size >= len(waits))
+        call = partial(segment, waits[first : first + size], first + size >= len(waits))
         repeat = whole and size < len(waits) and dense.needs_gradient()
         state, log_p, *outputs = checkpointed(call, state) if repeat else call(state)
         results.append((log_p + results[-1][0][-1] if results else log_p, *outputs))
@@ -84,10 +85,6 @@ def solve_dense(
     if dense.radius is None and not fields[1].detach().max() < _MAX_ENTRY:
         return None
     return [cast(x, dense.start.dtype.to_real()) for x in fields]
-
-
-def _bound(segment: Callable[..., Any], *arguments: Any) -> Callable[[Tensor], Any]:
-    return lambda state: segment(*arguments, state)
 
 
 def _shift(
@@ -109,13 +106,10 @@ def _shift(
     return 2 * radius * one, 1 / max(feedback, bounds.damping, 1e-300)
 
 
-def _shifted(equation: Equation, C: Tensor) -> Equation:
-    """The equation of Z = Y + C, where C has one entry in each row."""
-    (A, _, Q, R), (values, columns) = (
-        equation.matrices(),
-        (C[0].sum(-1, True), C[0].abs().argmax(-1)),
-    )
-    sign = 1 if columns[0] == 0 else -1
+def _shifted(equation: Equation, C: Tensor, sign: int) -> Equation:
+    """The equation of Z = Y + C, where C = sign · C† has one entry in each row."""
+    A, _, Q, R = equation.matrices()
+    values, columns = C[0].sum(-1, True), C[0].abs().argmax(-1)
 
     def times_c(M: Tensor) -> Tensor:
         return values * (M if sign > 0 else M[:, columns])
@@ -216,27 +210,16 @@ class _March(torch.autograd.Function):
             progress,
             (*inputs[:4], end, inputs[4], log_p, observed),
         )
-        ctx.solver, ctx.waits, ctx.job, ctx.states, ctx.progress = (
-            solver,
-            waits,
-            job,
-            states,
-            progress,
-        )
+        ctx.solver, ctx.waits, ctx.job, ctx.states = solver, waits, job, states
         ctx.save_for_backward(*inputs)
         return end, log_p, observed
 
     @staticmethod
     def backward(ctx: Any, *bars: Tensor) -> tuple[Tensor | None, ...]:
         inputs, (end_bar, log_p_bar, observed_bar) = ctx.saved_tensors, bars
-        if torch.is_grad_enabled():  # second derivatives are the twin's
-            inputs = [x.view_as(x).requires_grad_() for x in inputs]
-            pairs = zip(ctx.solver.twin(ctx.waits, *inputs), bars, strict=True)
-            outputs, used = zip(
-                *(x for x in pairs if x[0].requires_grad and x[1].numel()), strict=True
-            )
-            found = torch.autograd.grad(outputs, inputs, used, create_graph=True, allow_unused=True)
-            return None, None, None, None, *found
+        if torch.is_grad_enabled():
+            twin = partial(ctx.solver.twin, ctx.waits)
+            return None, None, None, None, *twin_gradients(twin, inputs, bars)
         matrices = [inputs[3].new_zeros(inputs[3].shape) for _ in range(4)]
         elapsed = log_p_bar.new_tensor([wait.length for wait in ctx.waits]).cumsum(0)
         given = (*inputs[:4], end_bar[:0], inputs[4], log_p_bar, observed_bar)
